@@ -1,0 +1,39 @@
+# Each target sets up what it needs in .venv, so it works on a fresh clone.
+#
+# On Linux, torch's default build brings several gigabytes of CUDA libraries. For the CPU
+# build, pass the index that PyTorch's installation guide gives: make test TORCH_INDEX=<url>
+
+PYTHON ?= python3
+TORCH_INDEX ?=
+
+TORCH := torch==2.13.0
+VENV := .venv
+BIN := $(VENV)/bin
+ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: example test doc
+.NOTPARALLEL:
+
+example: $(VENV)/.extra-plot
+	$(BIN)/python examples/plot_black_holes.py
+
+test: $(VENV)/.extra-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy skdgp
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
+
+doc: $(VENV)/.extra-doc
+	$(BIN)/python -m sphinx -W --keep-going -b html doc doc/_build/html
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+# torch goes in first and alone: its own index does not carry the other dependencies.
+$(VENV)/.torch: Makefile | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet $(if $(TORCH_INDEX),--index-url "$(TORCH_INDEX)") $(TORCH)
+	touch $@
+
+$(VENV)/.extra-%: pyproject.toml $(VENV)/.torch
+	$(BIN)/python -m pip install --quiet $(TORCH) --editable ".[$*]"
+	touch $@
