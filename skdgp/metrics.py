@@ -1,0 +1,376 @@
+"""Judge an emulator's predictions and the uncertainty that it claims for them.
+
+The metrics take arrays of shape ``(n_rows,)`` or ``(n_rows, n_targets)`` and average over rows
+and targets alike. The scorers take ``(estimator, X, y)`` and go wherever scikit-learn has a
+``scoring`` argument. They accept any regressor whose ``predict`` has ``return_std``, alone or at
+the end of a :class:`~sklearn.pipeline.Pipeline`.
+"""
+
+import inspect
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import erf, ndtri
+from sklearn.metrics import r2_score
+from sklearn.pipeline import Pipeline
+from sklearn.utils import check_array
+
+__all__ = [
+    "coverage",
+    "coverage_scorer",
+    "crps",
+    "interval_score",
+    "log_predictive_density_scorer",
+    "nash_sutcliffe_efficiency",
+    "neg_crps_scorer",
+    "neg_interval_score_scorer",
+    "negative_log_predictive_density",
+]
+
+_Array = NDArray[np.float64]
+
+
+def nash_sutcliffe_efficiency(y_true: ArrayLike, y_pred: ArrayLike) -> float:
+    """Compute the Nash-Sutcliffe efficiency (NSE): 1 - mean squared error / variance.
+
+    This is :func:`sklearn.metrics.r2_score` under the name that the paper uses. A constant
+    ``y_true`` scores 1 if it is predicted exactly and 0 otherwise.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_rows,) or (n_rows, n_targets)
+        The simulator's outputs.
+    y_pred : array-like of the same shape
+        The predictions.
+
+    Returns
+    -------
+    float
+        1 for perfect predictions, 0 for predicting the mean. The paper quotes 100 times this.
+
+    Examples
+    --------
+    >>> from skdgp.metrics import nash_sutcliffe_efficiency
+    >>> nash_sutcliffe_efficiency([0, 2, 4], [0, 2, 3])
+    0.875
+    """
+    return float(r2_score(*_check_columns(y_true=y_true, y_pred=y_pred)))
+
+
+def coverage(y_true: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
+    """Compute the fraction of true values that lie in their intervals, ends included.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_rows,) or (n_rows, n_targets)
+        The simulator's outputs.
+    lower, upper : array-like of the same shape
+        The ends of the predictive intervals.
+
+    Returns
+    -------
+    float
+        Between 0 and 1, and best when it equals the intervals' nominal level.
+
+    Examples
+    --------
+    >>> from skdgp.metrics import coverage
+    >>> coverage([0, 1, 2, 3], lower=[0, 0, 0, 0], upper=[2, 2, 2, 2])
+    0.75
+    """
+    return _fraction_inside(y_true, lower, upper)
+
+
+def crps(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
+    """Compute the mean continuous ranked probability score of Gaussian predictions.
+
+    The CRPS is the integral of the squared difference between the predictive distribution
+    function and a step at the true value. Where ``std`` is 0, it is the absolute error.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_rows,) or (n_rows, n_targets)
+        The simulator's outputs.
+    mean, std : array-like of the same shape
+        The predictive means and standard deviations.
+
+    Returns
+    -------
+    float
+        In the units of y. Lower is better, and 0 is perfect.
+
+    Examples
+    --------
+    >>> from skdgp.metrics import crps
+    >>> round(crps([0.0], mean=[0.0], std=[1.0]), 4)
+    0.2337
+    """
+    error, sigma = _check_gaussians(y_true, mean, std)
+    with np.errstate(over="ignore"):
+        z = np.divide(error, sigma, out=np.full_like(error, np.inf), where=sigma > 0)
+        spread = (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
+    return float(np.mean(error * erf(z / np.sqrt(2)) + sigma * spread))
+
+
+def negative_log_predictive_density(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
+    """Compute the mean negative log density of the true values under Gaussian predictions.
+
+    One overconfident prediction can dominate this score; :func:`crps` is more forgiving.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_rows,) or (n_rows, n_targets)
+        The simulator's outputs.
+    mean, std : array-like of the same shape
+        The predictive means and standard deviations.
+
+    Returns
+    -------
+    float
+        Lower is better. A ``std`` of 0 gives the limit: ``inf`` if any such prediction is
+        wrong, and ``-inf`` if all of them are exact.
+
+    Examples
+    --------
+    >>> from skdgp.metrics import negative_log_predictive_density
+    >>> round(negative_log_predictive_density([0.0], mean=[0.0], std=[1.0]), 4)
+    0.9189
+    """
+    error, sigma = _check_gaussians(y_true, mean, std)
+    certain = sigma == 0
+    if certain.any():
+        return np.inf if error[certain].any() else -np.inf
+    with np.errstate(over="ignore"):
+        return float(np.mean((error / sigma) ** 2 / 2 + np.log(sigma) + np.log(2 * np.pi) / 2))
+
+
+def interval_score(
+    y_true: ArrayLike, lower: ArrayLike, upper: ArrayLike, *, coverage: float = 0.95
+) -> float:
+    """Compute the mean interval score of central predictive intervals.
+
+    An interval scores its width, plus ``2 / (1 - coverage)`` times the distance by which it
+    misses the true value. Unlike :func:`coverage`, it cannot be won by wide intervals.
+
+    Parameters
+    ----------
+    y_true : array-like of shape (n_rows,) or (n_rows, n_targets)
+        The simulator's outputs.
+    lower, upper : array-like of the same shape
+        The ends of the predictive intervals.
+    coverage : float, default=0.95
+        The intervals' nominal level, strictly between 0 and 1.
+
+    Returns
+    -------
+    float
+        In the units of y. Lower is better, and 0 is perfect.
+
+    Examples
+    --------
+    >>> from skdgp.metrics import interval_score
+    >>> interval_score([3.0], lower=[0.0], upper=[2.0], coverage=0.5)
+    6.0
+    """
+    _check_level(coverage)
+    y, low, high = _check_intervals(y_true, lower, upper)
+    miss = np.abs(y - np.clip(y, low, high))
+    return float(np.mean(high - low + 2 / (1 - coverage) * miss))
+
+
+def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
+    """Score a fitted model by minus its :func:`crps`.
+
+    Parameters
+    ----------
+    estimator : fitted regressor or Pipeline
+        Its ``predict`` must take ``return_std``.
+    X : array-like of shape (n_rows, n_features)
+        Inputs of held-out runs.
+    y : array-like of shape (n_rows,) or (n_rows, n_targets)
+        Their outputs.
+
+    Returns
+    -------
+    float
+        Greater is better.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process import GaussianProcessRegressor
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from skdgp.metrics import neg_crps_scorer
+    >>> X, y = [[0], [1], [2], [3]], [0.0, 0.8, 0.9, 0.1]
+    >>> model = GaussianProcessRegressor(optimizer=None)
+    >>> cross_val_score(model, X, y, cv=2, scoring=neg_crps_scorer)
+    array([-0.2..., -0.2...])
+    """
+    return -crps(y, *_predict_mean_std(estimator, X))
+
+
+def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
+    """Score a fitted model by minus its :func:`negative_log_predictive_density`.
+
+    Parameters
+    ----------
+    estimator : fitted regressor or Pipeline
+        Its ``predict`` must take ``return_std``.
+    X : array-like of shape (n_rows, n_features)
+        Inputs of held-out runs.
+    y : array-like of shape (n_rows,) or (n_rows, n_targets)
+        Their outputs.
+
+    Returns
+    -------
+    float
+        The mean log density of ``y``. Greater is better.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process import GaussianProcessRegressor
+    >>> from skdgp.metrics import log_predictive_density_scorer
+    >>> model = GaussianProcessRegressor(optimizer=None).fit([[0], [2]], [0.0, 0.9])
+    >>> round(log_predictive_density_scorer(model, [[1]], [0.8]), 2)
+    -0.54
+    """
+    return -negative_log_predictive_density(y, *_predict_mean_std(estimator, X))
+
+
+def neg_interval_score_scorer(
+    estimator: Any, X: ArrayLike, y: ArrayLike, *, coverage: float = 0.95
+) -> float:
+    """Score a fitted model by minus its :func:`interval_score`.
+
+    Parameters
+    ----------
+    estimator : fitted regressor or Pipeline
+        Its ``predict_interval`` is used if it has one, and Gaussian intervals otherwise.
+    X : array-like of shape (n_rows, n_features)
+        Inputs of held-out runs.
+    y : array-like of shape (n_rows,) or (n_rows, n_targets)
+        Their outputs.
+    coverage : float, default=0.95
+        The intervals' nominal level. In a search, set it with :func:`functools.partial`.
+
+    Returns
+    -------
+    float
+        Greater is better.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process import GaussianProcessRegressor
+    >>> from skdgp.metrics import neg_interval_score_scorer
+    >>> model = GaussianProcessRegressor(optimizer=None).fit([[0], [2]], [0.0, 0.9])
+    >>> round(neg_interval_score_scorer(model, [[1]], [0.8]), 2)
+    -2.33
+    """
+    return -interval_score(y, *_predict_interval(estimator, X, coverage), coverage=coverage)
+
+
+def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, *, coverage: float = 0.95) -> float:
+    """Report the :func:`coverage` of a fitted model's intervals.
+
+    Report it beside another score, and do not select by it: the widest intervals would win.
+
+    Parameters
+    ----------
+    estimator : fitted regressor or Pipeline
+        Its ``predict_interval`` is used if it has one, and Gaussian intervals otherwise.
+    X : array-like of shape (n_rows, n_features)
+        Inputs of held-out runs.
+    y : array-like of shape (n_rows,) or (n_rows, n_targets)
+        Their outputs.
+    coverage : float, default=0.95
+        The intervals' nominal level. In a search, set it with :func:`functools.partial`.
+
+    Returns
+    -------
+    float
+        The fraction of ``y`` inside the intervals, best when it equals the nominal level.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process import GaussianProcessRegressor
+    >>> from skdgp.metrics import coverage_scorer
+    >>> model = GaussianProcessRegressor(optimizer=None).fit([[0], [2]], [0.0, 0.9])
+    >>> coverage_scorer(model, [[1], [3]], [0.8, 5.0])
+    0.5
+    """
+    return _fraction_inside(y, *_predict_interval(estimator, X, coverage))
+
+
+def _fraction_inside(y_true: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
+    """Compute :func:`coverage`, under a name that a ``coverage`` argument does not hide."""
+    y, low, high = _check_intervals(y_true, lower, upper)
+    return float(np.mean((low <= y) & (y <= high)))
+
+
+def _unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """Return the regressor inside any pipelines and fitted searches, and X as it sees it."""
+    if hasattr(estimator, "best_estimator_"):
+        return _unwrap(estimator.best_estimator_, X)
+    if isinstance(estimator, Pipeline):
+        for _, step in estimator.steps[:-1]:
+            if X is not None and step not in (None, "passthrough"):
+                X = step.transform(X)
+        return _unwrap(estimator[-1], X)
+    return estimator, X
+
+
+def _predict_mean_std(estimator: Any, X: Any) -> tuple[_Array, _Array]:
+    regressor, X = _unwrap(estimator, X)
+    predict = getattr(regressor, "predict", None)
+    if predict is None or "return_std" not in inspect.signature(predict).parameters:
+        raise TypeError(
+            f"{type(regressor).__name__} has no predict(X, return_std=True). Use a regressor "
+            "that reports its uncertainty, such as DeepGPRegressor or GaussianProcessRegressor."
+        )
+    return predict(X, return_std=True)
+
+
+def _predict_interval(estimator: Any, X: Any, coverage: float) -> tuple[_Array, _Array]:
+    """Return the model's own central intervals if it has them, and Gaussian ones otherwise."""
+    _check_level(coverage)
+    regressor, X = _unwrap(estimator, X)
+    if hasattr(regressor, "predict_interval"):
+        return regressor.predict_interval(X, coverage=coverage)
+    mean, std = _predict_mean_std(regressor, X)
+    half_width = ndtri((1 + coverage) / 2) * std
+    return mean - half_width, mean + half_width
+
+
+def _check_level(coverage: object) -> None:
+    if not isinstance(coverage, Real) or not 0 < float(coverage) < 1:
+        raise ValueError(f"coverage must be a number strictly between 0 and 1, got {coverage!r}.")
+
+
+def _check_columns(**arrays: ArrayLike) -> list[_Array]:
+    """Return finite arrays of one shape, (n_rows, n_targets), so that nothing broadcasts."""
+    columns = {}
+    for name, array in arrays.items():
+        if np.asarray(array).ndim == 0:
+            raise ValueError(f"{name} must have one value for each row, got {array!r}.")
+        checked = check_array(array, dtype=np.float64, ensure_2d=False, input_name=name)
+        columns[name] = checked.reshape(len(checked), -1)
+    if len({column.shape for column in columns.values()}) > 1:
+        shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
+        raise ValueError(f"The arrays must have the same shape (n_rows, n_targets), got {shapes}.")
+    return list(columns.values())
+
+
+def _check_gaussians(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[_Array, _Array]:
+    """Return the absolute errors and the standard deviations."""
+    y, mu, sigma = _check_columns(y_true=y_true, mean=mean, std=std)
+    if (sigma < 0).any():
+        raise ValueError(f"std must not be negative, got {sigma.min()}.")
+    return np.abs(y - mu), sigma
+
+
+def _check_intervals(y_true: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> list[_Array]:
+    y, low, high = _check_columns(y_true=y_true, lower=lower, upper=upper)
+    if (low > high).any():
+        raise ValueError("lower must not exceed upper. The order is (y_true, lower, upper).")
+    return [y, low, high]
