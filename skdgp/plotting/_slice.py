@@ -1,0 +1,194 @@
+"""The prediction along one input."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils import check_scalar
+
+from ..metrics import (
+    _predict_interval,
+)
+from ._axes import get_axes, percent
+from ._inputs import Feature, Point, Section
+from ._targets import check_outputs, name_target, pick_target
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SliceDisplay:
+    """The predictive mean and its band along one input, with the runs.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n_points,)
+        The values of the input.
+    mean, lower, upper : ndarray of shape (n_points,)
+        The predictive mean and the ends of the band.
+    coverage : float, default=0.95
+        The band's nominal level.
+    runs : ndarray of shape (n_runs, 2), default=None
+        The input and the output of each run to mark.
+    run_distance : ndarray of shape (n_runs,), default=None
+        How far each run lies from the slice. The farther ones are drawn fainter.
+    feature_name, target_name : str, default="x" and "y"
+        The labels of the axes.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes drawn on.
+    figure_ : matplotlib Figure
+        Their figure.
+    line_, band_, scatter_ : matplotlib Artist
+        The mean, the band, and the runs (None without runs).
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process import GaussianProcessRegressor
+    >>> from skdgp.plotting import SliceDisplay
+    >>> X, y = [[0], [1], [2], [3]], [0.0, 0.8, 0.9, 0.1]
+    >>> model = GaussianProcessRegressor(optimizer=None).fit(X, y)
+    >>> display = SliceDisplay.from_estimator(model, X, y, feature_names=["time"])
+    >>> display.ax_.get_xlabel()
+    'time'
+    """
+
+    x: NDArray[np.float64]
+    mean: NDArray[np.float64]
+    lower: NDArray[np.float64]
+    upper: NDArray[np.float64]
+    coverage: float = 0.95
+    runs: NDArray[np.float64] | None = None
+    run_distance: NDArray[np.float64] | None = None
+    feature_name: str = "x"
+    target_name: str = "y"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        feature: Feature = 0,
+        at: Point = None,
+        coverage: float = 0.95,
+        n_points: int = 200,
+        n_runs: int = 100,
+        feature_names: Sequence[str] | None = None,
+        target: int = 0,
+        ax: Axes | None = None,
+        **line_kwargs: Any,
+    ) -> SliceDisplay:
+        """Predict along one input and draw the result.
+
+        Parameters
+        ----------
+        estimator : fitted regressor or Pipeline
+            Its ``predict_interval`` is used if it has one, and Gaussian intervals otherwise.
+        X : array-like of shape (n_rows, n_features)
+            Inputs of the runs. The slice spans their range.
+        y : array-like of shape (n_rows,) or (n_rows, n_targets), default=None
+            Their outputs. If given, the runs are marked.
+        feature : int or str, default=0
+            The input that varies.
+        at : array-like of shape (n_features,) or dict, default=None
+            Where the other inputs are held: a whole row, or values by feature. Those not given
+            are held at their medians in X.
+        coverage : float, default=0.95
+            The band's nominal level.
+        n_points : int, default=200
+            The number of predictions along the slice.
+        n_runs : int, default=100
+            Mark this many runs, and any that tie with them: the nearest to the slice, with each
+            of the other inputs divided by its range. With one input, all runs are marked.
+        feature_names : sequence of str, default=None
+            By default a DataFrame's columns, or "x0", "x1" and so on.
+        target : int, default=0
+            The output to show, if the model has several.
+        ax : matplotlib Axes, default=None
+            Where to draw. By default, in a new figure.
+        **line_kwargs : dict
+            Passed to :meth:`plot`.
+
+        Returns
+        -------
+        SliceDisplay
+            The display, drawn.
+        """
+        check_scalar(n_runs, "n_runs", Integral, min_val=1)
+        section = Section(X, [feature], at, n_points, feature_names)
+        runs = run_distance = None
+        if y is not None:
+            outputs = check_outputs(X, y, target)
+            distance = _distance_to_slice(section)
+            near = distance <= np.sort(distance)[:n_runs][-1]
+            runs = np.column_stack([section.runs[near, section.indices[0]], outputs[near]])
+            run_distance = distance[near]
+
+        points = section.like_X(section.points)
+        lower, upper = _predict_interval(estimator, points, coverage)
+        return cls(
+            x=section.grid[0],
+            mean=pick_target(estimator.predict(points), target),
+            lower=pick_target(lower, target),
+            upper=pick_target(upper, target),
+            coverage=coverage,
+            runs=runs,
+            run_distance=run_distance,
+            feature_name=section.names[0],
+            target_name=name_target(y, target),
+        ).plot(ax, **line_kwargs)
+
+    def plot(self, ax: Axes | None = None, **line_kwargs: Any) -> SliceDisplay:
+        """Draw the slice.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. By default, in a new figure.
+        **line_kwargs : dict
+            Passed to matplotlib's ``plot`` for the mean, such as ``label`` or ``color``.
+
+        Returns
+        -------
+        SliceDisplay
+            The display, drawn.
+        """
+        (ax,) = get_axes(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        (self.line_,) = ax.plot(self.x, self.mean, **{"label": "Mean", **line_kwargs})
+        self.band_ = ax.fill_between(
+            self.x,
+            self.lower,
+            self.upper,
+            color=self.line_.get_color(),
+            alpha=0.25,
+            linewidth=0,
+            label=f"{percent(self.coverage)} interval",
+        )
+        self.scatter_ = None
+        if self.runs is not None:
+            label, colors = "Runs", np.tile([0.0, 0.0, 0.0, 1.0], (len(self.runs), 1))
+            if self.run_distance is not None and self.run_distance.any():
+                label = "Nearest runs"
+                colors[:, 3] -= 0.85 * self.run_distance / self.run_distance.max()
+            x, y = self.runs.T
+            self.scatter_ = ax.scatter(x, y, s=16, c=colors, linewidths=0, zorder=3, label=label)
+        ax.set(xlabel=self.feature_name, ylabel=self.target_name)
+        ax.legend()
+        return self
+
+
+def _distance_to_slice(section: Section) -> NDArray[np.float64]:
+    span = np.ptp(section.runs, axis=0)
+    offset = (section.runs - section.anchor) / np.where(span > 0, span, 1)
+    return np.linalg.norm(np.delete(offset, section.indices, axis=1), axis=1)

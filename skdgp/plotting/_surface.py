@@ -1,0 +1,186 @@
+"""Maps of the prediction over two inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..metrics import (
+    _predict_mean_std,
+)
+from ._axes import draw_map, get_axes
+from ._inputs import Feature, Point, Section, as_features
+from ._targets import check_outputs, name_target, pick_target
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELS = {"mean": "Mean", "std": "Standard deviation", "error": "Absolute error"}
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SurfaceDisplay:
+    """A map of the predictive mean, its standard deviation or its error over two inputs.
+
+    Parameters
+    ----------
+    values : ndarray of shape (n_points, n_points) or (n_runs,)
+        What is coloured. On a grid, ``values[i, j]`` belongs to ``(grid[0][i], grid[1][j])``.
+        Without one, there is a value for each run.
+    grid : pair of ndarray of shape (n_points,), default=None
+        The values of the two inputs.
+    runs : ndarray of shape (n_runs, 2), default=None
+        The two inputs of each run to mark.
+    feature_names : pair of str, default=("x0", "x1")
+        The labels of the axes.
+    label : str, default=""
+        The label of the colour bar.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes drawn on.
+    figure_ : matplotlib Figure
+        Their figure.
+    mesh_, scatter_ : matplotlib Artist or None
+        The map and the runs, where there are any.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process import GaussianProcessRegressor
+    >>> from skdgp.datasets import plateau_function
+    >>> from skdgp.plotting import SurfaceDisplay
+    >>> X = [[0.0, 0.0], [0.3, 0.3], [0.3, 0.8], [0.8, 0.6], [1.0, 1.0]]
+    >>> model = GaussianProcessRegressor(optimizer=None).fit(X, plateau_function(X))
+    >>> display = SurfaceDisplay.from_estimator(model, X, kind="error", simulator=plateau_function)
+    >>> display.values.shape
+    (70, 70)
+    """
+
+    values: NDArray[np.float64]
+    grid: Sequence[NDArray[np.float64]] | None = None
+    runs: NDArray[np.float64] | None = None
+    feature_names: Sequence[str] = ("x0", "x1")
+    label: str = ""
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        *,
+        kind: str = "mean",
+        features: Sequence[Feature] = (0, 1),
+        at: Point = None,
+        simulator: Callable[[Any], ArrayLike] | None = None,
+        n_points: int = 70,
+        show_runs: bool = False,
+        feature_names: Sequence[str] | None = None,
+        target: int = 0,
+        ax: Axes | None = None,
+        **color_kwargs: Any,
+    ) -> SurfaceDisplay:
+        """Predict over two inputs and draw the map.
+
+        Parameters
+        ----------
+        estimator : fitted regressor or Pipeline
+            Its ``predict`` must take ``return_std``.
+        X : array-like of shape (n_rows, n_features)
+            Inputs of the runs. The map spans their range.
+        y : array-like of shape (n_rows,) or (n_rows, n_targets), default=None
+            Their outputs, for ``kind="error"`` and for the output's name.
+        kind : {"mean", "std", "error"}, default="mean"
+            What to map. The absolute error needs the truth: with a ``simulator`` it is mapped on
+            the grid; otherwise each row of X, which should be held out, is coloured by its own.
+        features : pair of int or str, default=(0, 1)
+            The inputs on the horizontal and the vertical axis.
+        at : array-like of shape (n_features,) or dict, default=None
+            Where the other inputs are held: a whole row, or values by feature. Those not given
+            are held at their medians in X.
+        simulator : callable, default=None
+            The true function, called once on all the grid's rows if ``kind="error"``.
+        n_points : int, default=70
+            The number of predictions along each side.
+        show_runs : bool, default=False
+            Mark the rows of X on the map.
+        feature_names : sequence of str, default=None
+            By default a DataFrame's columns, or "x0", "x1" and so on.
+        target : int, default=0
+            The output to show, if the model has several.
+        ax : matplotlib Axes, default=None
+            Where to draw. By default, in a new figure.
+        **color_kwargs : dict
+            Passed to :meth:`plot`.
+
+        Returns
+        -------
+        SurfaceDisplay
+            The display, drawn.
+        """
+        if kind not in _LABELS:
+            raise ValueError(f"kind must be one of {list(_LABELS)}, got {kind!r}.")
+        at_runs = kind == "error" and simulator is None
+        if at_runs and y is None:
+            raise ValueError('kind="error" needs the truth: pass y or simulator.')
+        section = Section(X, as_features(features, (2,)), at, n_points, feature_names)
+        truth = None if y is None else check_outputs(X, y, target)
+
+        points = X if at_runs else section.like_X(section.points)
+        if kind == "std":
+            values = pick_target(_predict_mean_std(estimator, points)[1], target)
+        else:
+            values = pick_target(estimator.predict(points), target)
+        if kind == "error":
+            if simulator is not None:
+                truth = check_outputs(points, simulator(points), target)
+            values = np.abs(np.asarray(truth) - values)
+
+        return cls(
+            values=values if at_runs else values.reshape(section.shape),
+            grid=None if at_runs else section.grid,
+            runs=section.runs[:, section.indices] if at_runs or show_runs else None,
+            feature_names=section.names,
+            label=f"{_LABELS[kind]} of {name_target(y, target)}",
+        ).plot(ax, **color_kwargs)
+
+    def plot(self, ax: Axes | None = None, **color_kwargs: Any) -> SurfaceDisplay:
+        """Draw the map.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw. By default, in a new figure.
+        **color_kwargs : dict
+            Passed to matplotlib's ``pcolormesh``, or to ``scatter`` without a grid. Give two
+            maps the same ``vmin`` and ``vmax`` to compare them.
+
+        Returns
+        -------
+        SurfaceDisplay
+            The display, drawn.
+        """
+        (ax,) = get_axes(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        self.mesh_ = self.scatter_ = None
+        if self.grid is not None:
+            self.mesh_ = draw_map(
+                ax, self.grid, self.values, self.feature_names, self.label, **color_kwargs
+            )
+            if self.runs is not None:
+                x, y = self.runs.T
+                self.scatter_ = ax.scatter(x, y, s=10, c="white", ec="black", linewidths=0.4)
+        elif self.runs is not None:
+            order = np.argsort(self.values)  # the largest on top
+            x, y = self.runs[order].T
+            self.scatter_ = ax.scatter(x, y, c=self.values[order], **{"s": 14, **color_kwargs})
+            ax.figure.colorbar(self.scatter_, ax=ax, label=self.label)
+            ax.set(xlabel=self.feature_names[0], ylabel=self.feature_names[1])
+        else:
+            raise ValueError("SurfaceDisplay needs a grid or runs to place its values.")
+        return self
