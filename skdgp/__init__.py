@@ -1,0 +1,13 @@
+"""Deep Gaussian process emulators for expensive simulators, as a scikit-learn regressor."""
+
+from importlib.metadata import PackageNotFoundError, version
+
+from ._prior import sample_prior
+from ._regressor import DeepGPRegressor
+
+try:
+    __version__ = version("skdgp")
+except PackageNotFoundError:  # a source tree that was never installed
+    __version__ = "unknown"
+
+__all__ = ["DeepGPRegressor", "sample_prior"]

@@ -1,0 +1,165 @@
+"""Training under ``conditioning="exact"``: ELBO = E log N(y; 0, K + noise) − KL."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .dense import fixed_matrices, log_evidence, noisy_covariance
+from .initialization import initial_params, parameter_bounds, roughness, standardized
+from .linalg import cholesky
+from .network import Network, Params, Paths
+from .problem import NO_NOISE, Batch, Problem
+from .randomness import subset
+from .stationary import SCOUTING_ROWS, fit_stationary, stationary_output
+from .training import Schedule, Trainer
+
+RATE = 0.04
+EVIDENCE_FOR_NOISE = 3.0  # nats
+LEAST_FIRST_LOG_NOISE = -9.0  # some slack, until the hidden layer has found its shape
+
+
+class ExactResult(NamedTuple):
+    network: Network  # the better of the stationary and the deep fit
+    is_deep: bool
+    stationary: Params
+    deep: Params
+    history: np.ndarray
+    elbo: float
+    inflation: float = 1.0
+    levelled: bool = True
+
+
+class ExactElbo:
+    def __init__(self, problem: Problem, data: Batch) -> None:
+        self.arch, self.data = problem.arch, data
+        self.fixed = fixed_matrices(problem.search.fixed_terms, data.X)
+        self.n_draws = (
+            4 if len(data) <= 60 else 2 if len(data) <= 150 else 1
+        )  # while they are cheap
+
+    def __call__(self, params: Params, rng: np.random.Generator) -> Tensor:
+        network = Network(self.arch, params)
+        output = Paths(network, network.path_noise(rng, self.n_draws))(self.data.X)
+        evidence = log_evidence(output, network.offset, self.data, self.arch.nu, self.fixed)
+        return evidence.mean() - network.penalty()
+
+
+def _n_hidden_points(problem: Problem, n: int) -> int:
+    return min(n, problem.settings.n_inducing or min(max(n // 4, 64), 160))
+
+
+def _default_steps(n: int) -> int:
+    """Few runs settle quickly, and many make each step dear."""
+    return max(40, min(10 * n, 400, round(150 * (1000 / n) ** 1.3)))
+
+
+def _train(
+    problem: Problem, stage: str, params: Params, data: Batch, steps: int, hold: bool
+) -> Trainer:
+    # Z is held: free to move, it overfits a finite-rank layer and the intervals come out narrow.
+    rates: dict[str, float | Tensor] = {name: 0.0 for name in params if name.startswith("Z.")}
+    schedule = Schedule(
+        steps,
+        problem.settings.learning_rate or RATE,
+        problem.settings.tol,
+        hold_alpha=min(steps // 2, 60) if hold else 0,
+        rates=rates | {"log_noise": 2.0},
+        bounds=parameter_bounds(problem),
+    )
+    problem = replace(problem, n_rows=len(data))
+    return Trainer(problem, stage, params, ExactElbo(problem, data), schedule).run()
+
+
+def _best_start(problem: Problem, data: Batch, stationary: Params, steps: int) -> Params:
+    """Race hidden layers shaped like the stationary fit's errors (bumps) and like y (cliffs)."""
+    fixed = fixed_matrices(problem.search.fixed_terms, data.X)
+    K = noisy_covariance(
+        stationary_output(stationary, data.X), data.known_noise, problem.arch.nu, fixed
+    )
+    precision = torch.cholesky_inverse(cholesky(K))
+    patterns = [-roughness(precision @ data.y / precision.diagonal()), standardized(data.y)]
+    start = dict(stationary)
+    if not problem.search.holds("log_noise"):
+        start["log_noise"] = start["log_noise"].clamp_min(LEAST_FIRST_LOG_NOISE)
+    sizes = [_n_hidden_points(problem, len(data))] * problem.arch.n_hidden
+    few = data[subset(problem.rng("scouting"), len(data), SCOUTING_ROWS)]
+    scouts = []
+    for i, pattern in enumerate(patterns[: 1 if problem.arch.warps else 2]):
+        params = initial_params(problem, start, data.X, pattern, sizes)
+        scouts.append(_train(problem, f"start {i + 1}", params, few, steps, hold=True))
+    return max(scouts, key=lambda scout: scout.score).params
+
+
+def _switched_off(problem: Problem, data: Batch, stationary: Params) -> Params:
+    """The stationary GP as a deep one with α = 0 and hidden layers at their prior."""
+    plain = problem.with_architecture(alpha_mode="fixed", alpha_value=0.0, heteroscedastic=False)
+    params = initial_params(plain, stationary, data.X, 0 * data.y, [1] * problem.arch.n_hidden)
+    hidden = [name for name in params if name.startswith(("mean.", "log_std."))]
+    return params | {name: torch.zeros_like(params[name]) for name in hidden}
+
+
+def _count_fitted(network: Network) -> tuple[int, float]:
+    """Point estimates that the deep model adds, and the degrees of freedom of its hidden layers."""
+    p, hidden = network.params, range(network.arch.n_hidden)
+    names = [f"log_scale.{i}" for i in hidden] + [k for k in ("beta", "gamma", "offset") if k in p]
+    freedom = sum(float((1 - (2 * p[f"log_std.{i}"]).exp()).clamp_min(0).sum()) for i in hidden)
+    return sum(p[name].numel() for name in names), freedom
+
+
+def _stationary_wins(problem: Problem, network: Network, gain: float) -> bool:
+    """Akaike's rule, unless the user's α or its prior rules out α = 0."""
+    arch = problem.arch
+    if arch.alpha_mode == "fixed" or "projection.0" in network.params:
+        return False
+    if arch.alpha_mode == "estimate":
+        gain += 0.5 * (arch.alpha_prior[0] / arch.alpha_prior[1]) ** 2
+    return gain < _count_fitted(network)[0]
+
+
+def _stationary(problem: Problem, data: Batch, warm: Params | None) -> tuple[Params, float]:
+    params = fit_stationary(problem, data, warm)
+    output, fixed = (
+        stationary_output(params, data.X),
+        fixed_matrices(problem.search.fixed_terms, data.X),
+    )
+    return params, float(log_evidence(output, 0.0, data, problem.arch.nu, fixed))
+
+
+def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None) -> ExactResult:
+    arch, n, terms = problem.arch, len(data), problem.search.fixed_terms
+    if warm and arch.n_hidden and 1.5 * len(warm[1].get("Z.0", ())) < _n_hidden_points(problem, n):
+        warm = None  # the runs have outgrown the hidden layers
+    stationary, evidence = _stationary(problem, data, warm[0] if warm else None)
+    if problem.search.noise_optional:
+        silent = problem.with_noise_bounds(NO_NOISE, NO_NOISE)
+        candidate = _stationary(silent, data, warm[0] if warm else None)
+        if candidate[1] > evidence - EVIDENCE_FOR_NOISE:
+            problem, (stationary, evidence) = silent, candidate
+        if warm and ("gamma" in warm[1]) != (arch.heteroscedastic and problem is not silent):
+            warm = None
+    plain = Network(arch, _switched_off(problem, data, stationary))
+    result = ExactResult(plain, False, stationary, {}, np.array([evidence]), evidence)
+    nothing_to_learn = bool(data.y.max() == data.y.min()) and arch.alpha_mode != "fixed"
+    if not arch.n_hidden or nothing_to_learn or (terms is not None and terms.stand_alone):
+        return result
+
+    steps = problem.settings.max_iter or _default_steps(n) // (4 if warm else 1)
+    scouting_steps = min(steps, 4 * n + 10, 120)
+    params = warm[1] if warm else _best_start(problem, data, stationary, scouting_steps)
+    trainer = _train(problem, "exact", params, data, steps, hold=False)
+    network = Network(arch, trainer.params)
+    result = result._replace(
+        deep=network.params, history=trainer.history, levelled=trainer.levelled
+    )
+    if _stationary_wins(problem, network, trainer.score - evidence):
+        return result
+    # Akaike's final prediction error, 1 + 2p/n: what p fitted numbers add to a new run's error.
+    n_fitted = math.fsum(_count_fitted(network)) + stationary["log_scale"].numel() + 2
+    inflation = 1 + 2 * min(n_fitted / n, 1.0)
+    return result._replace(network=network, is_deep=True, elbo=trainer.score, inflation=inflation)

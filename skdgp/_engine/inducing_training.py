@@ -1,0 +1,120 @@
+"""Training under ``conditioning="inducing"``: the start, the defaults and the schedule."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+
+import torch
+
+from .dsvi import NOISE_FLOOR, MinibatchElbo, expected_errors, optimal_output, output_moments
+from .initialization import initial_params, parameter_bounds, relative_rates, standardized
+from .network import Network, Params
+from .problem import DEFAULT_BOUNDS, Batch, Problem, as_array, as_tensor
+from .stationary import fit_stationary
+from .training import Schedule, Trainer
+
+RATE = 0.02
+BATCH_SIZE = 1000
+START_ROWS = 700  # for the stationary start
+PLACING_ROWS = 5000  # for placing Z and the first q(u)
+MAX_LOG_SCALE_RANGE = 4.5  # an input that looks idle in a sample must be able to come back
+SETTLING_DRAWS = 16
+
+
+def default_steps(n_rows: int) -> int:
+    return round(min(max(4 * n_rows, 100), 2000 * max(n_rows / 10_000, 1) ** 0.4, 10_000))
+
+
+def _sizes(problem: Problem) -> list[int]:
+    chosen = problem.settings.n_inducing
+    return [chosen or 128] * problem.arch.n_hidden + [chosen or 256]
+
+
+def _clipped(problem: Problem, name: str, value: torch.Tensor) -> torch.Tensor:
+    return value.clamp(*(as_tensor(end, value.device) for end in problem.search.bounds[name]))
+
+
+def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
+    """Every layer starts from the stationary fit's length scales, or α collapses to 0."""
+    start, rng = fit_stationary(problem, few), problem.rng("first q")
+    if len(few) < problem.n_rows:
+        log_scale = start["log_scale"].clamp_max(start["log_scale"].min() + MAX_LOG_SCALE_RANGE)
+        start["log_scale"] = _clipped(problem, "log_scale", log_scale)
+    params = initial_params(problem, start, many.X, standardized(many.y), _sizes(problem))
+    m = len(params[f"Z.{problem.arch.n_hidden}"])
+    params["precision"] = torch.eye(m, dtype=torch.float64, device=many.X.device)
+    params["shift"] = many.X.new_zeros(m)
+    network, row_weight = Network(problem.arch, params), problem.n_rows / len(many)
+    for _ in range(2):  # the noise must also cover what m points cannot resolve
+        params |= optimal_output(network, many, rng, row_weight, 1)
+        moments = output_moments(params["precision"], params["shift"])[:2]
+        errors, _ = expected_errors(network, many, *moments, rng, torch.float64)
+        noise = (errors - many.known_noise).mean().clamp_min(NOISE_FLOOR)
+        params["log_noise"] = _clipped(problem, "log_noise", noise.log())
+    return params | optimal_output(network, many, rng, row_weight, 1)
+
+
+def with_room_for_misfit(problem: Problem) -> Problem:
+    """Inducing points cannot interpolate more runs than themselves, so some noise must be allowed."""
+    if problem.n_rows <= _sizes(problem)[-1] or not problem.search.holds("log_noise"):
+        return problem
+    known = float(problem.sample(START_ROWS).known_noise.mean())
+    if known + math.exp(problem.search.bounds["log_noise"][0]) >= NOISE_FLOOR:
+        return problem
+    warnings.warn(
+        f"conditioning='inducing' cannot interpolate {problem.n_rows:,} runs with "
+        f"{_sizes(problem)[-1]} inducing points, so it learns a noise level for what they miss. "
+        "Use 'exact' or 'local' to interpolate.",
+        UserWarning,
+        stacklevel=2,
+    )
+    return problem.with_noise_bounds(*DEFAULT_BOUNDS["log_noise"])
+
+
+def first_params(problem: Problem) -> Params:
+    """The start, computed by the first rank on rows from all of them."""
+    few = problem.sample(START_ROWS)
+    many = problem.sample(max(PLACING_ROWS, 4 * max(_sizes(problem))))
+    arrays = problem.team.lead(
+        lambda: {name: as_array(value) for name, value in _first_params(problem, few, many).items()}
+    )
+    return {name: as_tensor(value, problem.device) for name, value in arrays.items()}
+
+
+def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
+    return Schedule(
+        steps,
+        problem.settings.learning_rate or RATE,
+        problem.settings.tol,
+        hold_alpha=min(steps // 5, 300),
+        rates=relative_rates(params),
+        bounds=parameter_bounds(problem),
+    )
+
+
+def objective_for(problem: Problem, params: Params) -> MinibatchElbo:
+    batch_size = problem.settings.batch_size or math.ceil(BATCH_SIZE / problem.team.size)
+    return MinibatchElbo(problem, batch_size, len(params["shift"]))
+
+
+def fit_inducing(problem: Problem, warm: Params | None) -> tuple[Trainer, Params]:
+    problem = with_room_for_misfit(problem)
+    if warm and 1.5 * len(warm["shift"]) < min(problem.n_rows, _sizes(problem)[-1]):
+        warm = None  # the runs have outgrown the inducing points
+    params = warm or first_params(problem)
+    steps = problem.settings.max_iter or default_steps(problem.n_rows) // (4 if warm else 1)
+    schedule = schedule_for(problem, params, steps)
+    if warm:
+        schedule = replace(schedule, rate=schedule.rate / 2, hold_alpha=0)
+    if not problem.arch.n_hidden and len(params["shift"]) == problem.n_rows:
+        schedule.rates["Z.0"] = 0.0  # Z = X is already exact
+    objective = objective_for(problem, params)
+    trainer = Trainer(problem, "inducing", params, objective, schedule).run()
+    params = trainer.params
+    if problem.team.size == 1 and len(problem.runs) == problem.n_rows <= PLACING_ROWS:
+        n_draws = SETTLING_DRAWS if problem.arch.n_hidden else 1
+        network, rng = Network(problem.arch, params), problem.rng("last q")
+        params |= optimal_output(network, problem.batch(), rng, 1.0, n_draws)
+    return trainer, params

@@ -1,0 +1,510 @@
+"""``DeepGPRegressor``: the scikit-learn contract, and no algebra."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Kernel
+from sklearn.utils import Tags, check_scalar
+from sklearn.utils.metaestimators import available_if
+
+from . import _fitting, _persistence
+from ._engine.prediction import engine_mode
+from ._engine.team import DistributedTeam, Team
+from ._engine.threads import quiet_blas
+from ._kernels import unfitted_kernel
+from ._likelihood import stationary_likelihood
+from ._limits import require_joint
+from ._target import Target, stacked, stacked_pairs
+from ._validation import CONSTRAINTS, check_inputs, seed_from
+
+
+def _streams(model: DeepGPRegressor) -> bool:
+    if model.conditioning != "inducing":
+        raise AttributeError(
+            "partial_fit needs conditioning='inducing'; the others keep every run."
+        )
+    return True
+
+
+class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Deep Gaussian process regression, a drop-in for ``GaussianProcessRegressor``.
+
+    Each layer is a Gaussian process on the inputs, and sets the next layer's local length scale
+    through exp(αf). That lets one model follow cliffs, plateaus and bumps. X and y are scaled
+    internally, and each target gets a model of its own.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel, default=None
+        The output layer's kernel before it is made non-stationary, in the units that
+        ``GaussianProcessRegressor`` would use. None is a Matérn kernel with one length scale for
+        each input, and learnt noise.
+    n_layers : int, default=2
+        GP layers, the output layer included. 1 is a stationary GP.
+    alpha_mode : {"estimate", "optimize", "fixed"}, default="estimate"
+        Whether α has a normal posterior, is a point estimate, or is held at ``alpha_value``.
+    alpha_value : float, default=1.0
+        The α of exp(αf): held under ``"fixed"``, else where the search starts.
+    alpha_prior : (float, float), default=(0.0, 3.0)
+        Mean and std of α's normal prior, under ``"estimate"``.
+    alpha_sharing : {"global", "layer", "input", "layer_input"}, default="global"
+        One α in all, or one for each hidden layer, each input, or each pair of them.
+    hidden_width : int, default=None
+        Functions in each hidden layer. None is 1, or the number of inputs under ``"warping"``.
+    layer_type : {"covariance", "warping"}, default="covariance"
+        Whether a hidden layer sets the next one's length scales, or moves its inputs to x + αf.
+    heteroscedastic : bool or "auto", default="auto"
+        Whether the output's amplitude and learnt noise also vary with the last hidden layer.
+        ``"auto"`` is True except under ``"inducing"``. False is the paper's model.
+    nu : {0.5, 1.5, 2.5, inf}, default=2.5
+        Matérn smoothness. An ``RBF`` or ``Matern`` in ``kernel`` takes precedence.
+    conditioning : {"auto", "exact", "inducing", "local"}, default="auto"
+        What the output layer sees: every run, its inducing points, or those and the nearest runs.
+        ``"auto"`` is ``"exact"`` up to 1,200 rows and ``"local"`` beyond.
+    n_inducing : int, default=None
+        Inducing points in each layer. None suits the data's size.
+    n_neighbors : int, default=None
+        Runs that each prediction conditions on under ``"local"``. None is 40.
+    noise_level : float or "auto", default="auto"
+        Variance of the noise, in y's units squared: learnt, or held. It is part of the predictive
+        std. 0 interpolates under ``"exact"`` and ``"local"``.
+    max_iter : int, default=None
+        The most steps for the deep model. None suits the data's size.
+    tol : float or None, default=1e-3
+        Training winds down once the ELBO per row stops gaining this much. None never stops early.
+    batch_size : int, default=None
+        Rows in a step on each rank, under ``"inducing"`` and in the first stage of ``"local"``.
+        None is 1,000 over all ranks.
+    learning_rate : float, default=None
+        Adam's step. None is 0.04 under ``"exact"`` and 0.02 otherwise.
+    warm_start : bool, default=False
+        Continue from the last fit, if the model is the same and the data are on a like scale.
+    checkpoint : path, default=None
+        A file in which ``fit`` keeps its progress, and from which it resumes.
+    distributed : bool, default=False
+        Fit one ``"inducing"`` model over the ranks of ``torch.distributed``, each of which passes
+        its own rows to ``fit``.
+    verbose : int, default=0
+        1 shows a progress bar with the ELBO, α and the time left.
+    device : str or torch.device, default="cpu"
+        Where torch computes.
+    random_state : int, RandomState or None, default=None
+        The same number gives the same model.
+    alpha : float or array-like of shape (n_rows,), default=1e-10
+        As in ``GaussianProcessRegressor``: known noise variance, which is left out of the
+        predictive std. It is relative to y's variance if ``normalize_y`` is True. It is not the α
+        of exp(αf).
+    optimizer : "fmin_l_bfgs_b", callable or None, default="fmin_l_bfgs_b"
+        Fits the stationary start. None holds the kernel's parameters throughout.
+    n_restarts_optimizer : int, default=0
+        Random starts for the stationary fit, beyond those that it always tries.
+    normalize_y : bool, default=True
+        Whether the prior mean is y's mean, and ``kernel`` and ``alpha`` describe standardised y.
+    copy_X_train : bool, default=True
+        Whether ``X_train_`` is a copy. A ``numpy.memmap`` is never copied.
+    n_targets : int, default=None
+        The number of targets, for predictions from the prior.
+
+    Attributes
+    ----------
+    alpha_mean_, alpha_std_ : float or ndarray
+        α's posterior; the std is 0 unless α is estimated. By ``alpha_sharing`` they are numbers or
+        of shape (n_layers - 1,), (n_features,) or (n_layers - 1, n_features). Both are 0 where
+        ``"exact"`` found that a stationary GP does as well.
+    conditioning_ : str
+        The conditioning in use.
+    elbo_ : float
+        The final ELBO, for y as in ``y_train_``, summed over targets.
+    elbo_history_ : ndarray of shape (n_iter_,)
+        Its estimate at each step. A list of such arrays if there are several targets.
+    n_iter_ : int
+        Steps that the deep model took; 1 if there was none to take.
+    noise_level_ : float
+        The noise variance in y's units squared, averaged over the runs.
+    length_scale_ : ndarray of shape (n_features,)
+        The output layer's length scales in X's units, where the hidden layers are 0.
+    kernel_ : scikit-learn kernel
+        ``kernel`` with the output layer's fitted values; a ``CompoundKernel`` for several targets.
+    log_marginal_likelihood_value_ : float
+        ``elbo_``: a lower bound, which is exact for one layer under ``"exact"``.
+    n_features_in_ : int
+        The number of inputs.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had names.
+
+    Notes
+    -----
+    With several targets, ``alpha_mean_``, ``alpha_std_``, ``noise_level_``, ``length_scale_`` and
+    every prediction gain a last axis for them.
+
+    References
+    ----------
+    F. Yazdi, D. Bingham and D. Williamson, "Deep Gaussian process emulation and uncertainty
+    quantification for large computer experiments".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdgp import DeepGPRegressor
+    >>> X = np.linspace(0, 1, 20)[:, None]
+    >>> y = np.where(X[:, 0] > 0.5, 3.0, 1.0)
+    >>> model = DeepGPRegressor(random_state=0).fit(X, y)
+    >>> model.predict([[0.25], [0.75]]).round(1)
+    array([1., 3.])
+    """
+
+    _parameter_constraints = CONSTRAINTS
+    log_marginal_likelihood_value_: float
+    _targets: list[Target]
+    _runs: tuple[np.ndarray, ...] | None  # X, y and alpha
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        n_layers: int = 2,
+        alpha_mode: str = "estimate",
+        alpha_value: float = 1.0,
+        alpha_prior: tuple[float, float] = (0.0, 3.0),
+        alpha_sharing: str = "global",
+        hidden_width: int | None = None,
+        layer_type: str = "covariance",
+        heteroscedastic: bool | str = "auto",
+        nu: float = 2.5,
+        conditioning: str = "auto",
+        n_inducing: int | None = None,
+        n_neighbors: int | None = None,
+        noise_level: float | str = "auto",
+        max_iter: int | None = None,
+        tol: float | None = 1e-3,
+        batch_size: int | None = None,
+        learning_rate: float | None = None,
+        warm_start: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        distributed: bool = False,
+        verbose: int = 0,
+        device: Any = "cpu",
+        random_state: Any = None,
+        alpha: ArrayLike = 1e-10,
+        optimizer: str | Callable[..., Any] | None = "fmin_l_bfgs_b",
+        n_restarts_optimizer: int = 0,
+        normalize_y: bool = True,
+        copy_X_train: bool = True,
+        n_targets: int | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.n_layers = n_layers
+        self.alpha_mode = alpha_mode
+        self.alpha_value = alpha_value
+        self.alpha_prior = alpha_prior
+        self.alpha_sharing = alpha_sharing
+        self.hidden_width = hidden_width
+        self.layer_type = layer_type
+        self.heteroscedastic = heteroscedastic
+        self.nu = nu
+        self.conditioning = conditioning
+        self.n_inducing = n_inducing
+        self.n_neighbors = n_neighbors
+        self.noise_level = noise_level
+        self.max_iter = max_iter
+        self.tol = tol
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.warm_start = warm_start
+        self.checkpoint = checkpoint
+        self.distributed = distributed
+        self.verbose = verbose
+        self.device = device
+        self.random_state = random_state
+        self.alpha = alpha
+        self.optimizer = optimizer
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.normalize_y = normalize_y
+        self.copy_X_train = copy_X_train
+        self.n_targets = n_targets
+
+    @contextmanager
+    def _training(self) -> Iterator[None]:
+        """A fit that fails or is interrupted leaves the estimator as it was."""
+        self._validate_params()
+        before = dict(vars(self))
+        try:
+            with engine_mode(), quiet_blas():
+                yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> DeepGPRegressor:
+        """Fit the model to runs of a simulator.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The inputs, in any units.
+        y : array-like of shape (n_rows,) or (n_rows, n_targets)
+            The outputs.
+
+        Returns
+        -------
+        self : DeepGPRegressor
+        """
+        with self._training():
+            team = DistributedTeam() if self.distributed else Team()
+            vars(self).update(_fitting.fit(self, X, y, team))
+        return self
+
+    @available_if(_streams)
+    def partial_fit(
+        self, X: ArrayLike, y: ArrayLike, *, n_total: int | None = None
+    ) -> DeepGPRegressor:
+        """Learn from one more chunk of runs, under ``conditioning="inducing"``.
+
+        The first chunk sets the scaling and places the inducing points, so it should span the
+        design and have a few thousand rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The chunk's inputs.
+        y : array-like of shape (n_rows,) or (n_rows, n_targets)
+            Its outputs.
+        n_total : int, default=None
+            Distinct rows in the whole stream. It scales the ELBO, and spreads the steps of one
+            ``fit`` over one pass. None counts the rows so far.
+
+        Returns
+        -------
+        self : DeepGPRegressor
+        """
+        if n_total is not None:
+            check_scalar(n_total, "n_total", Integral, min_val=1)
+        with self._training():
+            vars(self).update(_fitting.partial_fit(self, X, y, n_total))
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_targets")
+
+    def _queries(self, X: ArrayLike) -> np.ndarray:
+        self._require_fit()
+        return check_inputs(self, X)
+
+    def _require_fit(self) -> None:
+        if not self.__sklearn_is_fitted__():  # check_is_fitted passes whatever has a prior
+            raise NotFittedError(
+                f"This {type(self).__name__} instance is not fitted yet. Call 'fit' first; only "
+                "predict and sample_y work without it."
+            )
+
+    def _prior(self) -> GaussianProcessRegressor:
+        self._validate_params()
+        kernel = unfitted_kernel(self.nu) if self.kernel is None else self.kernel
+        return GaussianProcessRegressor(kernel, n_targets=self.n_targets)
+
+    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Predict the output. Before ``fit``, this is the kernel's prior.
+
+        The result is deterministic, and the same for a row whatever else is in X.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to predict.
+        return_std : bool, default=False
+            Also return the predictive std, which includes ``noise_level_`` but not ``alpha``.
+        return_cov : bool, default=False
+            Also return the predictive covariance.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_rows,) or (n_rows, n_targets)
+        std : ndarray of shape (n_rows,) or (n_rows, n_targets)
+            Only with ``return_std``.
+        cov : ndarray of shape (n_rows, n_rows) or (n_rows, n_rows, n_targets)
+            Only with ``return_cov``.
+        """
+        if return_std and return_cov:
+            raise RuntimeError("At most one of return_std or return_cov can be requested.")
+        rows = check_inputs(self, X)
+        if return_cov:
+            require_joint(len(rows), "return_cov", 2 * len(getattr(self, "_targets", [None])))
+        if not self.__sklearn_is_fitted__():
+            return self._prior().predict(rows, return_std, return_cov)
+        if return_cov:
+            return stacked_pairs([target.mean_and_covariance(rows) for target in self._targets])
+        if return_std:
+            return stacked_pairs([target.mean_and_std(rows) for target in self._targets])
+        return stacked([target.mean(rows) for target in self._targets])
+
+    def predict_interval(
+        self, X: ArrayLike, coverage: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Central intervals of the predictive mixture, which is not normal near a cliff.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to predict.
+        coverage : float, default=0.95
+            The probability inside the interval.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n_rows,) or (n_rows, n_targets)
+        """
+        rows = self._queries(X)
+        if not (isinstance(coverage, Real) and 0 < coverage < 1):
+            raise ValueError(f"coverage must lie strictly between 0 and 1. Got {coverage!r}.")
+        return stacked_pairs([target.interval(rows, float(coverage)) for target in self._targets])
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Draw whole functions, with noise as in ``predict``. Before ``fit``, from the prior.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to evaluate them.
+        n_samples : int, default=1
+            The number of functions.
+        random_state : int, RandomState or None, default=0
+            The same number gives the same functions.
+
+        Returns
+        -------
+        samples : ndarray of shape (n_rows, n_samples) or (n_rows, n_targets, n_samples)
+        """
+        rows = check_inputs(self, X)
+        check_scalar(n_samples, "n_samples", Integral, min_val=1)
+        if not self.__sklearn_is_fitted__():
+            require_joint(len(rows), "sample_y", n_samples=n_samples)
+            state = np.random.RandomState() if random_state is None else random_state
+            return self._prior().sample_y(rows, n_samples, state)
+        require_joint(len(rows), "sample_y", 3 * self._targets[0].posterior.arch.width, n_samples)
+        rng = np.random.default_rng(seed_from(random_state))
+        return stacked([target.samples(rows, n_samples, rng) for target in self._targets], axis=1)
+
+    def predict_layers(self, X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and std of every layer, the output last.
+
+        Hidden layers have a prior std of 1, and the output is as in ``predict``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to evaluate them.
+
+        Returns
+        -------
+        mean, std : ndarray of shape (n_layers, n_rows)
+            A hidden layer of width k takes k places along the first axis.
+        """
+        rows = self._queries(X)
+        return stacked_pairs([target.layers(rows) for target in self._targets])
+
+    def predict_length_scale(self, X: ArrayLike) -> np.ndarray:
+        """The output layer's local length scale along each input, in X's units.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to evaluate it.
+
+        Returns
+        -------
+        length_scale : ndarray of shape (n_rows, n_features)
+        """
+        rows = self._queries(X)
+        return stacked([target.length_scale(rows) for target in self._targets])
+
+    def predict_gradient(self, X: ArrayLike) -> np.ndarray:
+        """The gradient of the predictive mean, in the units of y and X.
+
+        Under ``"local"`` the mean has small steps where its neighbours change; this is the
+        gradient between them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to evaluate it.
+
+        Returns
+        -------
+        gradient : ndarray of shape (n_rows, n_features)
+        """
+        rows = self._queries(X)
+        return stacked([target.gradient(rows) for target in self._targets])
+
+    def _leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        self._require_fit()
+        return stacked_pairs([target.leave_one_out() for target in self._targets])
+
+    def log_marginal_likelihood(
+        self, theta: ArrayLike | None = None, eval_gradient: bool = False, clone_kernel: bool = True
+    ) -> Any:
+        """The fitted model's ELBO, or the stationary GP's log marginal likelihood at ``theta``.
+
+        Parameters
+        ----------
+        theta : array-like, default=None
+            Log parameters as in ``kernel_.theta``. With several targets, those of one kernel
+            apply to all. None returns ``log_marginal_likelihood_value_``.
+        eval_gradient : bool, default=False
+            Also return the gradient for ``theta``.
+        clone_kernel : bool, default=True
+            Accepted for compatibility. ``kernel_`` is never changed.
+
+        Returns
+        -------
+        value : float
+        gradient : ndarray
+            Only with ``eval_gradient``.
+        """
+        self._require_fit()
+        if theta is None:
+            if eval_gradient:
+                raise ValueError("Gradient can only be evaluated for theta!=None")
+            return self.log_marginal_likelihood_value_
+        X, y, alpha = self.X_train_, self.y_train_, self._kept_runs()[2]
+        return stationary_likelihood(self._targets, X, y, alpha, theta, eval_gradient)
+
+    def _kept_runs(self) -> tuple[np.ndarray, ...]:
+        self._require_fit()
+        if self._runs is None:
+            raise AttributeError(
+                "The training runs are not kept by partial_fit, nor saved with an 'inducing' model."
+            )
+        return self._runs
+
+    @property
+    def X_train_(self) -> np.ndarray:
+        """The training inputs. An ``"inducing"`` model is saved without them."""
+        return self._kept_runs()[0]
+
+    @property
+    def y_train_(self) -> np.ndarray:
+        """The training outputs, standardised if ``normalize_y`` is True."""
+        y = self._kept_runs()[1]
+        shift, unit = np.array([(t.units.y_shift, t.units.y_unit) for t in self._targets]).T
+        return (y - shift) / unit
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _persistence.saved(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_persistence.restored(state))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        return tags
