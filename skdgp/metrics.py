@@ -6,16 +6,15 @@ and targets alike. The scorers take ``(estimator, X, y)`` and go wherever scikit
 the end of a :class:`~sklearn.pipeline.Pipeline`.
 """
 
-import inspect
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import erf, ndtri
+from scipy.special import erf
 from sklearn.metrics import r2_score
-from sklearn.pipeline import Pipeline
 from sklearn.utils import check_array
+
+from ._predictive import check_level, predict_interval, predict_mean_std
 
 __all__ = [
     "coverage",
@@ -174,7 +173,7 @@ def interval_score(
     >>> interval_score([3.0], lower=[0.0], upper=[2.0], coverage=0.5)
     6.0
     """
-    _check_level(coverage)
+    check_level(coverage)
     y, low, high = _check_intervals(y_true, lower, upper)
     miss = np.abs(y - np.clip(y, low, high))
     return float(np.mean(high - low + 2 / (1 - coverage) * miss))
@@ -207,7 +206,7 @@ def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     >>> cross_val_score(model, X, y, cv=2, scoring=neg_crps_scorer)
     array([-0.2..., -0.2...])
     """
-    return -crps(y, *_predict_mean_std(estimator, X))
+    return -crps(y, *predict_mean_std(estimator, X))
 
 
 def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
@@ -235,7 +234,7 @@ def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) ->
     >>> round(log_predictive_density_scorer(model, [[1]], [0.8]), 2)
     -0.54
     """
-    return -negative_log_predictive_density(y, *_predict_mean_std(estimator, X))
+    return -negative_log_predictive_density(y, *predict_mean_std(estimator, X))
 
 
 def neg_interval_score_scorer(
@@ -267,7 +266,7 @@ def neg_interval_score_scorer(
     >>> round(neg_interval_score_scorer(model, [[1]], [0.8]), 2)
     -2.33
     """
-    return -interval_score(y, *_predict_interval(estimator, X, coverage), coverage=coverage)
+    return -interval_score(y, *predict_interval(estimator, X, coverage), coverage=coverage)
 
 
 def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, *, coverage: float = 0.95) -> float:
@@ -299,52 +298,13 @@ def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, *, coverage: flo
     >>> coverage_scorer(model, [[1], [3]], [0.8, 5.0])
     0.5
     """
-    return _fraction_inside(y, *_predict_interval(estimator, X, coverage))
+    return _fraction_inside(y, *predict_interval(estimator, X, coverage))
 
 
 def _fraction_inside(y_true: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
     """Compute :func:`coverage`, under a name that a ``coverage`` argument does not hide."""
     y, low, high = _check_intervals(y_true, lower, upper)
     return float(np.mean((low <= y) & (y <= high)))
-
-
-def _unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
-    """Return the regressor inside any pipelines and fitted searches, and X as it sees it."""
-    if hasattr(estimator, "best_estimator_"):
-        return _unwrap(estimator.best_estimator_, X)
-    if isinstance(estimator, Pipeline):
-        for _, step in estimator.steps[:-1]:
-            if X is not None and step not in (None, "passthrough"):
-                X = step.transform(X)
-        return _unwrap(estimator[-1], X)
-    return estimator, X
-
-
-def _predict_mean_std(estimator: Any, X: Any) -> tuple[_Array, _Array]:
-    regressor, X = _unwrap(estimator, X)
-    predict = getattr(regressor, "predict", None)
-    if predict is None or "return_std" not in inspect.signature(predict).parameters:
-        raise TypeError(
-            f"{type(regressor).__name__} has no predict(X, return_std=True). Use a regressor "
-            "that reports its uncertainty, such as DeepGPRegressor or GaussianProcessRegressor."
-        )
-    return predict(X, return_std=True)
-
-
-def _predict_interval(estimator: Any, X: Any, coverage: float) -> tuple[_Array, _Array]:
-    """Return the model's own central intervals if it has them, and Gaussian ones otherwise."""
-    _check_level(coverage)
-    regressor, X = _unwrap(estimator, X)
-    if hasattr(regressor, "predict_interval"):
-        return regressor.predict_interval(X, coverage=coverage)
-    mean, std = _predict_mean_std(regressor, X)
-    half_width = ndtri((1 + coverage) / 2) * std
-    return mean - half_width, mean + half_width
-
-
-def _check_level(coverage: object) -> None:
-    if not isinstance(coverage, Real) or not 0 < float(coverage) < 1:
-        raise ValueError(f"coverage must be a number strictly between 0 and 1, got {coverage!r}.")
 
 
 def _check_columns(**arrays: ArrayLike) -> list[_Array]:

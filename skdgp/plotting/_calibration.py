@@ -8,10 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..metrics import (
-    _predict_interval,
-    coverage,
-)
+from .._predictive import predict_interval
+from ..metrics import coverage
 from ._axes import add_legend, draw_diagonal, get_axes
 from ._targets import check_outputs, pick_target
 
@@ -96,7 +94,7 @@ class CalibrationDisplay:
         y_true = check_outputs(X, y, target)
         observed = []
         for level in nominal:
-            lower, upper = _predict_interval(estimator, X, float(level))
+            lower, upper = predict_interval(estimator, X, float(level))
             observed.append(
                 coverage(y_true, pick_target(lower, target), pick_target(upper, target))
             )

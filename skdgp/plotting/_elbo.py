@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils.validation import check_is_fitted
 
-from ..metrics import (
-    _unwrap,
-)
+from .._predictive import require_fitted, unwrap
 from ._axes import add_legend, get_axes
 from ._targets import check_target
 
@@ -75,8 +72,8 @@ class ElboDisplay:
         ElboDisplay
             The display, drawn.
         """
-        model, _ = _unwrap(estimator)
-        check_is_fitted(model)
+        model, _ = unwrap(estimator)
+        require_fitted(model)
         if not hasattr(model, "elbo_history_"):
             raise TypeError(
                 f"ElboDisplay needs a fitted DeepGPRegressor; this {type(model).__name__} has no "

@@ -10,11 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import check_scalar
 
-from ..metrics import (
-    _predict_interval,
-    coverage,
-    nash_sutcliffe_efficiency,
-)
+from .._predictive import predict_interval
+from ..metrics import coverage, nash_sutcliffe_efficiency
 from ._axes import draw_diagonal, get_axes, percent
 from ._targets import check_outputs, name_target, pick_target
 
@@ -106,7 +103,7 @@ class EmulationDisplay:
             The display, drawn.
         """
         y_true = check_outputs(X, y, target)
-        lower, upper = _predict_interval(estimator, X, coverage)
+        lower, upper = predict_interval(estimator, X, coverage)
         return cls(
             y_true=y_true,
             mean=pick_target(estimator.predict(X), target),

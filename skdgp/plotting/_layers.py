@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..metrics import (
-    _unwrap,
-)
+from .._predictive import unwrap
 from ._axes import draw_map, get_axes
 from ._inputs import Feature, Point, Section, as_features
 from ._targets import pick_target
@@ -112,7 +110,7 @@ class LayersDisplay:
         if n_points is None:
             n_points = 200 if len(listed) == 1 else 70
         section = Section(X, listed, at, n_points, feature_names)
-        model, points = _unwrap(estimator, section.like_X(section.points))
+        model, points = unwrap(estimator, section.like_X(section.points))
         if not hasattr(model, "predict_layers"):
             raise TypeError(f"LayersDisplay needs a DeepGPRegressor, got {type(model).__name__}.")
         mean, std = (
@@ -125,7 +123,7 @@ class LayersDisplay:
         step = 1e-4 * np.ptp(section.grid[0])
         shifted = section.points.copy()
         shifted[:, section.indices[0]] += step
-        moved = np.asarray(_unwrap(estimator, section.like_X(shifted))[1]) - np.asarray(points)
+        moved = np.asarray(unwrap(estimator, section.like_X(shifted))[1]) - np.asarray(points)
         scales = pick_target(model.predict_length_scale(points), target, ndim=2)
         with np.errstate(divide="ignore"):
             length_scale = step / np.linalg.norm(moved / scales, axis=1)

@@ -11,9 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import check_scalar
 
-from ..metrics import (
-    _predict_interval,
-)
+from .._predictive import predict_interval
 from ._axes import get_axes, percent
 from ._inputs import Feature, Point, Section
 from ._targets import check_outputs, name_target, pick_target
@@ -135,7 +133,7 @@ class SliceDisplay:
             run_distance = distance[near]
 
         points = section.like_X(section.points)
-        lower, upper = _predict_interval(estimator, points, coverage)
+        lower, upper = predict_interval(estimator, points, coverage)
         return cls(
             x=section.grid[0],
             mean=pick_target(estimator.predict(points), target),

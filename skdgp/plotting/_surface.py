@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..metrics import (
-    _predict_mean_std,
-)
+from .._predictive import predict_mean_std
 from ._axes import draw_map, get_axes
 from ._inputs import Feature, Point, Section, as_features
 from ._targets import check_outputs, name_target, pick_target
@@ -133,7 +131,7 @@ class SurfaceDisplay:
 
         points = X if at_runs else section.like_X(section.points)
         if kind == "std":
-            values = pick_target(_predict_mean_std(estimator, points)[1], target)
+            values = pick_target(predict_mean_std(estimator, points)[1], target)
         else:
             values = pick_target(estimator.predict(points), target)
         if kind == "error":

@@ -1,0 +1,66 @@
+"""Asking any regressor for its uncertainty, through whatever pipelines and searches wrap it."""
+
+import inspect
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
+
+_Array = NDArray[np.float64]
+
+
+def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """Return the regressor inside any pipelines and fitted searches, and X as it sees it."""
+    if hasattr(estimator, "best_estimator_"):
+        return unwrap(estimator.best_estimator_, X)
+    if isinstance(estimator, Pipeline):
+        for _, step in estimator.steps[:-1]:
+            if X is not None and step not in (None, "passthrough"):
+                X = step.transform(X)
+        return unwrap(estimator[-1], X)
+    return estimator, X
+
+
+def require_fitted(estimator: Any) -> None:
+    """Refuse an unfitted GP, which ``check_is_fitted`` passes because it has a prior."""
+    regressor, _ = unwrap(estimator)
+    if hasattr(regressor, "fit") and not any(name.endswith("_") for name in vars(regressor)):
+        raise NotFittedError(
+            f"This {type(regressor).__name__} instance is not fitted yet. Call 'fit' first."
+        )
+
+
+def require_option(regressor: Any, option: str) -> None:
+    """Refuse a regressor whose ``predict`` lacks ``return_std`` or ``return_cov``."""
+    predict = getattr(regressor, "predict", None)
+    if predict is None or option not in inspect.signature(predict).parameters:
+        raise TypeError(
+            f"{type(regressor).__name__} has no predict(X, {option}=True). Use a regressor "
+            "that reports its uncertainty, such as DeepGPRegressor or GaussianProcessRegressor."
+        )
+
+
+def predict_mean_std(estimator: Any, X: Any) -> tuple[_Array, _Array]:
+    regressor, X = unwrap(estimator, X)
+    require_option(regressor, "return_std")
+    return regressor.predict(X, return_std=True)
+
+
+def predict_interval(estimator: Any, X: Any, coverage: float) -> tuple[_Array, _Array]:
+    """Return the model's own central intervals if it has them, and Gaussian ones otherwise."""
+    check_level(coverage)
+    regressor, X = unwrap(estimator, X)
+    if hasattr(regressor, "predict_interval"):
+        return regressor.predict_interval(X, coverage=coverage)
+    mean, std = predict_mean_std(regressor, X)
+    half_width = ndtri((1 + coverage) / 2) * std
+    return mean - half_width, mean + half_width
+
+
+def check_level(coverage: object) -> None:
+    if not isinstance(coverage, Real) or not 0 < float(coverage) < 1:
+        raise ValueError(f"coverage must be a number strictly between 0 and 1, got {coverage!r}.")
