@@ -56,7 +56,7 @@ class ExactPosterior(Posterior):
         result = fit_exact(problem, data, warm)
         count = min(MAX_NODES, max(2, FACTOR_ELEMENTS // len(data) ** 2 // 2 * 2))
         nodes = result.network.path_noise(problem.rng("nodes"), count if result.is_deep else 1)
-        arrays = {"X": data.X, "y": data.y, "known_noise": data.known_noise}
+        arrays = {"X": data.X, "y": data.y, "known_noise": data.known_noise + result.nugget}
         arrays["inflation"] = data.y.new_tensor(result.inflation)
         arrays |= grouped("params", result.network.params) | grouped("nodes", nodes)
         arrays |= grouped("stationary", result.stationary) | grouped("deep", result.deep)

@@ -13,13 +13,17 @@ from torch import Tensor
 from .dense import fixed_matrices, log_evidence, noisy_covariance
 from .initialization import initial_params, parameter_bounds, roughness, standardized
 from .linalg import cholesky
-from .network import Network, Params, Paths
+from .network import Network, Output, Params, Paths
 from .problem import NO_NOISE, Batch, Problem
-from .randomness import subset
 from .stationary import SCOUTING_ROWS, fit_stationary, stationary_output
 from .training import Schedule, Trainer
 
 RATE = 0.04
+RESOLUTION = 0.7  # gaps between an input's values
+RESOLUTION_WEIGHT = 10.0
+# Of the stationary fit's squared error. An exact plateau has an unbounded likelihood, which would
+# draw the hidden layer away from the cliffs, where the errors are.
+NUGGET = 1e-2
 EVIDENCE_FOR_NOISE = 3.0  # nats
 LEAST_FIRST_LOG_NOISE = -9.0  # some slack, until the hidden layer has found its shape
 
@@ -32,22 +36,49 @@ class ExactResult(NamedTuple):
     history: np.ndarray
     elbo: float
     inflation: float = 1.0
+    nugget: float = 0.0
     levelled: bool = True
 
 
 class ExactElbo:
-    def __init__(self, problem: Problem, data: Batch) -> None:
-        self.arch, self.data = problem.arch, data
+    """The ELBO, or its estimate from one random patch of neighbouring runs at each step.
+
+    Patches keep the design's full density, at which cliffs show, for a fraction of the cost.
+    """
+
+    def __init__(self, problem: Problem, data: Batch, stationary: Params, patch_rows: int) -> None:
+        self.arch, self.data, self.size = problem.arch, data, min(patch_rows, len(data))
         self.fixed = fixed_matrices(problem.search.fixed_terms, data.X)
-        self.n_draws = (
-            4 if len(data) <= 60 else 2 if len(data) <= 150 else 1
-        )  # while they are cheap
+        self.n_draws = 4 if self.size <= 60 else 2 if self.size <= 150 else 1  # while cheap
+        self.finest = torch.minimum(_log_resolution(data.X), stationary["log_scale"])
+
+    def _too_fine(self, network: Network, output: Output) -> Tensor | float:
+        """A prior against local length scales below the gaps between an input's values.
+
+        On a grid the likelihood cannot see them, but predictions sag between the grid's lines.
+        """
+        if output.sites.h is None:
+            return 0.0
+        shortfall = self.finest - network.input_log_scale() - output.sites.h / 2
+        return RESOLUTION_WEIGHT * shortfall.clamp_min(0).square().sum((-2, -1))
 
     def __call__(self, params: Params, rng: np.random.Generator) -> Tensor:
-        network = Network(self.arch, params)
-        output = Paths(network, network.path_noise(rng, self.n_draws))(self.data.X)
-        evidence = log_evidence(output, network.offset, self.data, self.arch.nu, self.fixed)
-        return evidence.mean() - network.penalty()
+        network, data, fixed = Network(self.arch, params), self.data, self.fixed
+        if self.size < len(data):
+            steps = (data.X - data.X[rng.integers(len(data))]) / network.input_log_scale().exp()
+            rows = steps.square().sum(1).argsort(stable=True)[: self.size]
+            data, fixed = data[rows], fixed and [matrix[rows][:, rows] for matrix in fixed]
+        output = Paths(network, network.path_noise(rng, self.n_draws))(data.X)
+        fit = log_evidence(output, network.offset, data, self.arch.nu, fixed)
+        fit = fit - self._too_fine(network, output)
+        return len(self.data) / self.size * fit.mean() - network.penalty()
+
+
+def _log_resolution(X: Tensor) -> Tensor:
+    """For each input, the log of the finest length scale that its distinct values resolve."""
+    gaps = [column.unique().diff() for column in X.T]
+    typical = torch.stack([gap.median() if len(gap) else X.new_zeros(()) for gap in gaps])
+    return (RESOLUTION * typical).clamp_min(1e-12).log()
 
 
 def _n_hidden_points(problem: Problem, n: int) -> int:
@@ -60,7 +91,7 @@ def _default_steps(n: int) -> int:
 
 
 def _train(
-    problem: Problem, stage: str, params: Params, data: Batch, steps: int, hold: bool
+    problem: Problem, stage: str, params: Params, elbo: ExactElbo, steps: int, hold_alpha: int
 ) -> Trainer:
     # Z is held: free to move, it overfits a finite-rank layer and the intervals come out narrow.
     rates: dict[str, float | Tensor] = {name: 0.0 for name in params if name.startswith("Z.")}
@@ -68,32 +99,36 @@ def _train(
         steps,
         problem.settings.learning_rate or RATE,
         problem.settings.tol,
-        hold_alpha=min(steps // 2, 60) if hold else 0,
+        hold_alpha,
         rates=rates | {"log_noise": 2.0},
         bounds=parameter_bounds(problem),
     )
-    problem = replace(problem, n_rows=len(data))
-    return Trainer(problem, stage, params, ExactElbo(problem, data), schedule).run()
+    return Trainer(problem, stage, params, elbo, schedule).run()
 
 
-def _best_start(problem: Problem, data: Batch, stationary: Params, steps: int) -> Params:
-    """Race hidden layers shaped like the stationary fit's errors (bumps) and like y (cliffs)."""
+def _leave_one_out_errors(problem: Problem, data: Batch, stationary: Params) -> Tensor:
     fixed = fixed_matrices(problem.search.fixed_terms, data.X)
-    K = noisy_covariance(
-        stationary_output(stationary, data.X), data.known_noise, problem.arch.nu, fixed
-    )
+    output = stationary_output(stationary, data.X)
+    K = noisy_covariance(output, data.known_noise, problem.arch.nu, fixed)
     precision = torch.cholesky_inverse(cholesky(K))
-    patterns = [-roughness(precision @ data.y / precision.diagonal()), standardized(data.y)]
-    start = dict(stationary)
+    return precision @ data.y / precision.diagonal()
+
+
+def _best_start(problem: Problem, elbo: ExactElbo, stationary: Params, errors: Tensor) -> Params:
+    """Race hidden layers shaped like the stationary fit's errors (bumps) and like y (cliffs)."""
+    data, start = elbo.data, dict(stationary)
     if not problem.search.holds("log_noise"):
         start["log_noise"] = start["log_noise"].clamp_min(LEAST_FIRST_LOG_NOISE)
-    sizes = [_n_hidden_points(problem, len(data))] * problem.arch.n_hidden
-    few = data[subset(problem.rng("scouting"), len(data), SCOUTING_ROWS)]
-    scouts = []
+    n, scouts = len(data), []
+    sizes = [_n_hidden_points(problem, n)] * problem.arch.n_hidden
+    steps = min(problem.settings.max_iter or 400, 4 * n + 10, max(120, n // 3))
+    in_patches = ExactElbo(problem, data, stationary, SCOUTING_ROWS)
+    patterns = [-roughness(errors), standardized(data.y)]
     for i, pattern in enumerate(patterns[: 1 if problem.arch.warps else 2]):
         params = initial_params(problem, start, data.X, pattern, sizes)
-        scouts.append(_train(problem, f"start {i + 1}", params, few, steps, hold=True))
-    return max(scouts, key=lambda scout: scout.score).params
+        scout = _train(problem, f"start {i + 1}", params, in_patches, steps, min(steps // 2, 60))
+        scouts.append(scout.params)
+    return max(scouts, key=lambda p: sum(float(elbo(p, problem.rng("race", i))) for i in range(4)))
 
 
 def _switched_off(problem: Problem, data: Batch, stationary: Params) -> Params:
@@ -150,9 +185,11 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
         return result
 
     steps = problem.settings.max_iter or _default_steps(n) // (4 if warm else 1)
-    scouting_steps = min(steps, 4 * n + 10, 120)
-    params = warm[1] if warm else _best_start(problem, data, stationary, scouting_steps)
-    trainer = _train(problem, "exact", params, data, steps, hold=False)
+    errors = _leave_one_out_errors(problem, data, stationary)
+    nugget = 0.0 if problem.search.holds("log_noise") else NUGGET * float(errors.square().mean())
+    elbo = ExactElbo(problem, replace(data, known_noise=data.known_noise + nugget), stationary, n)
+    params = warm[1] if warm else _best_start(problem, elbo, stationary, errors)
+    trainer = _train(problem, "exact", params, elbo, steps, hold_alpha=0)
     network = Network(arch, trainer.params)
     result = result._replace(
         deep=network.params, history=trainer.history, levelled=trainer.levelled
@@ -162,4 +199,6 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
     # Akaike's final prediction error, 1 + 2p/n: what p fitted numbers add to a new run's error.
     n_fitted = math.fsum(_count_fitted(network)) + stationary["log_scale"].numel() + 2
     inflation = 1 + 2 * min(n_fitted / n, 1.0)
-    return result._replace(network=network, is_deep=True, elbo=trainer.score, inflation=inflation)
+    return result._replace(
+        network=network, is_deep=True, elbo=trainer.score, inflation=inflation, nugget=nugget
+    )

@@ -20,6 +20,7 @@ BATCH_SIZE = 1000
 START_ROWS = 700  # for the stationary start
 PLACING_ROWS = 5000  # for placing Z and the first q(u)
 MAX_LOG_SCALE_RANGE = 4.5  # an input that looks idle in a sample must be able to come back
+MAX_FIRST_LOG_VARIANCE = 2.5  # the misfit of m points and the hidden noise both grow with it
 SETTLING_DRAWS = 16
 
 
@@ -38,7 +39,12 @@ def _clipped(problem: Problem, name: str, value: torch.Tensor) -> torch.Tensor:
 
 def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
     """Every layer starts from the stationary fit's length scales, or α collapses to 0."""
-    start, rng = fit_stationary(problem, few), problem.rng("first q")
+    search, rng = problem.search, problem.rng("first q")
+    if problem.arch.n_hidden or problem.n_rows > _sizes(problem)[-1]:
+        low, high = search.bounds["log_variance"]
+        modest = {"log_variance": (low, max(low, min(high, MAX_FIRST_LOG_VARIANCE)))}
+        search = replace(search, bounds=search.bounds | modest)
+    start = fit_stationary(replace(problem, search=search), few)
     if len(few) < problem.n_rows:
         log_scale = start["log_scale"].clamp_max(start["log_scale"].min() + MAX_LOG_SCALE_RANGE)
         start["log_scale"] = _clipped(problem, "log_scale", log_scale)
@@ -57,7 +63,7 @@ def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
 
 
 def with_room_for_misfit(problem: Problem) -> Problem:
-    """Inducing points cannot interpolate more runs than themselves, so some noise must be allowed."""
+    """Inducing points cannot interpolate more runs than themselves, so allow some noise."""
     if problem.n_rows <= _sizes(problem)[-1] or not problem.search.holds("log_noise"):
         return problem
     known = float(problem.sample(START_ROWS).known_noise.mean())

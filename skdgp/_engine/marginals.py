@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.grad import conv2d_weight
 
 from .kernel import Sites, evaluate
 
@@ -39,7 +40,7 @@ def _transpose_times(a: Tensor, b: Tensor) -> Tensor:
     if not _is_large_float32(a):
         return a.T @ b
     shape = (a.shape[1], b.shape[1], 1, 1)
-    return torch.nn.grad.conv2d_weight(_as_image(b), shape, _as_image(a))[:, :, 0, 0]
+    return conv2d_weight(_as_image(b), shape, _as_image(a))[:, :, 0, 0]
 
 
 class _Marginals(torch.autograd.Function):
@@ -91,8 +92,9 @@ class _Marginals(torch.autograd.Function):
         # grad_Aᵀ K = (grad_Aᵀ A) Lᵀ, and grad_Aᵀ A is known from the sums above.
         inner = mu.T @ grad_mu + 2 * (C @ grad_C).sum(0)
         grad_whitener = torch.linalg.solve_triangular(whitener.T, inner, upper=True, left=False)
-        grad_h, grad_hz = (None, None) if h[0] is None else (torch.cat(h), sum(hz))
-        return torch.cat(x), grad_h, sum(z), grad_hz, grad_whitener, grad_mu, grad_C, None, None
+        grad_h, grad_hz = (None, None) if h[0] is None else (torch.cat(h), torch.stack(hz).sum(0))
+        grad_x, grad_z = torch.cat(x), torch.stack(z).sum(0)
+        return grad_x, grad_h, grad_z, grad_hz, grad_whitener, grad_mu, grad_C, None, None
 
 
 def marginals(

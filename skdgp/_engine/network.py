@@ -136,7 +136,7 @@ class Network:
         return {name: paired_normal(rng, (count, *v.shape), v) for name, v in means.items()}
 
     def input_log_scale(self) -> Tensor:
-        """The output layer's log length scale (d,) along each input, where the hidden ones are 0."""
+        """The output layer's log length scale along each input, where the hidden ones are 0."""
         log_scale = self.params[f"log_scale.{self.arch.n_hidden}"]
         if "projection.0" in self.params:
             stretch = (self.params["projection.0"] * (-log_scale).exp()).norm(dim=1)

@@ -78,7 +78,9 @@ class FixedTerms(Protocol):
     The output layer's covariance is ``factor * matern + term``.
     """
 
-    stand_alone: bool  # there is no Matérn part, and the factor is 0
+    @property
+    def stand_alone(self) -> bool:
+        """Whether there is no Matérn part, so that the factor is 0."""
 
     def matrices(self, A: np.ndarray, B: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Factor and term between the rows of A and B, or within A."""

@@ -6,7 +6,7 @@ means, so the extra input keeps neighbours from reaching across.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ class Features(NamedTuple):
     x: Tensor  # (..., d + 1), the inputs and the inducing fit's mean
     doubt: Tensor  # (...), the inducing fit's variance as a share of its prior variance
 
-    def rows(self, rows: Tensor | slice) -> Features:
+    def rows(self, rows: Any) -> Features:
         return Features(self.x[rows], self.doubt[rows])
 
 
