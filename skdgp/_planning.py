@@ -15,7 +15,7 @@ from ._engine.conditionings import CONDITIONINGS
 from ._engine.local import N_NEIGHBORS
 from ._engine.network import Architecture
 from ._engine.posterior import Posterior
-from ._engine.problem import DEFAULT_BOUNDS, NO_NOISE, Runs, Search, Settings
+from ._engine.problem import DEFAULT_BOUNDS, NO_NOISE, Problem, Runs, Search, Settings
 from ._engine.randomness import generator, subset
 from ._kernels import KernelParts, default_kernel, unfitted_kernel
 from ._limits import MATRICES_TO_FIT, fits, require_memory
@@ -78,7 +78,7 @@ def architecture(model: Any, conditioning: str, n_inputs: int) -> Architecture:
     )
 
 
-def settings(model: Any) -> Settings:
+def _settings(model: Any) -> Settings:
     return Settings(**{name: getattr(model, name) for name in vars(Settings())})
 
 
@@ -103,15 +103,10 @@ def _prefitted(model: Any, parts: KernelParts, units: Units, runs: Runs, seed: i
     return KernelParts(plain.kernel_ if kernel is parts.kernel else plain.kernel_.k1)
 
 
-def search(model: Any, units: Units, runs: Runs, seed: int) -> tuple[KernelParts, Search]:
+def _search(model: Any, units: Units, runs: Runs, seed: int) -> tuple[KernelParts, Search]:
     """The kernel that will receive the fitted values, and where the engine looks for them."""
     given, hold = given_kernel(model), model.optimizer is None
-    parts = given or KernelParts(default_kernel(model.nu, units))
-    if given is not None and given.white is not None and model.noise_level != "auto":
-        raise ValueError(
-            f"The noise is set twice, by noise_level={model.noise_level} and by the kernel's "
-            f"{given.white}. Keep one of them."
-        )
+    parts = given or KernelParts(default_kernel(model.nu, units, noisy=model.noise_level != 0))
     if not hold and any(kernel.n_dims for kernel in parts.others):
         parts = _prefitted(model, parts, units, runs, seed)
     start, bounds = parts.read(units, hold=hold)
@@ -121,11 +116,20 @@ def search(model: Any, units: Units, runs: Runs, seed: int) -> tuple[KernelParts
     elif parts.white is None:
         start["log_noise"] = np.array(math.log(1e-2))
         bounds["log_noise"] = (NO_NOISE, NO_NOISE) if hold else DEFAULT_BOUNDS["log_noise"]
+    optimizer = parts.adapted(model.optimizer, units, bounds) if callable(model.optimizer) else None
     return parts, Search(
         bounds,
         start if given else {},
-        optimizer=model.optimizer if callable(model.optimizer) else None,
+        optimizer=optimizer,
         n_restarts=model.n_restarts_optimizer,
         fixed_terms=parts.other_kernels(units),
         noise_optional=parts.white is None and model.noise_level == "auto" and not hold,
     )
+
+
+def problem(
+    model: Any, conditioning: str, runs: Runs, units: Units, seed: int
+) -> tuple[KernelParts, Problem]:
+    parts, search = _search(model, units, runs, seed)
+    arch = architecture(model, conditioning, len(units.x_scale))
+    return parts, Problem(runs, len(runs), arch, search, _settings(model), seed, model.device)

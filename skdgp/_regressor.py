@@ -12,16 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
-from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.metaestimators import available_if
 
-from . import _fitting, _persistence
+from . import _fitting, _persistence, _unfitted
 from ._engine.prediction import engine_mode
 from ._engine.team import DistributedTeam, Team
 from ._engine.threads import quiet_blas
-from ._kernels import unfitted_kernel
 from ._likelihood import stationary_likelihood
 from ._limits import require_joint
 from ._target import Target, stacked, stacked_pairs
@@ -307,11 +305,6 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "predict and sample_y work without it."
             )
 
-    def _prior(self) -> GaussianProcessRegressor:
-        self._validate_params()
-        kernel = unfitted_kernel(self.nu) if self.kernel is None else self.kernel
-        return GaussianProcessRegressor(kernel, n_targets=self.n_targets)
-
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """Predict the output. Before ``fit``, this is the kernel's prior.
 
@@ -340,7 +333,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_cov:
             require_joint(len(rows), "return_cov", 2 * len(getattr(self, "_targets", [None])))
         if not self.__sklearn_is_fitted__():
-            return self._prior().predict(rows, return_std, return_cov)
+            return _unfitted.predict(self, rows, return_std, return_cov)
         if return_cov:
             return stacked_pairs([target.mean_and_covariance(rows) for target in self._targets])
         if return_std:
@@ -388,8 +381,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
         if not self.__sklearn_is_fitted__():
             require_joint(len(rows), "sample_y", n_samples=n_samples)
-            state = np.random.RandomState() if random_state is None else random_state
-            return self._prior().sample_y(rows, n_samples, state)
+            return _unfitted.sample(self, rows, n_samples, random_state)
         require_joint(len(rows), "sample_y", 3 * self._targets[0].posterior.arch.width, n_samples)
         rng = np.random.default_rng(seed_from(random_state))
         return stacked([target.samples(rows, n_samples, rng) for target in self._targets], axis=1)
@@ -502,7 +494,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return _persistence.saved(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_persistence.restored(state))
+        defaults = vars(DeepGPRegressor())  # for parameters that are newer than the saved model
+        super().__setstate__(defaults | _persistence.restored(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

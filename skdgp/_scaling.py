@@ -16,10 +16,13 @@ FARTHEST = 1e100  # scaled values stop here, so that their squares are finite
 
 
 def blocks(array: np.ndarray) -> Iterator[np.ndarray]:
-    """Float64 pieces of an array that may be too large to convert whole."""
+    """Float64 pieces of an array that may be too large to convert whole.
+
+    They are in C order whatever the array's is, so that sums over them round in the same way.
+    """
     size = max(1, BLOCK_ELEMENTS * len(array) // array.size)
     for start in range(0, len(array), size):
-        yield np.asarray(array[start : start + size], dtype=np.float64)
+        yield np.asarray(array[start : start + size], dtype=np.float64, order="C")
 
 
 class Moments(NamedTuple):
@@ -123,4 +126,10 @@ def target_units(mean: float, std: float, *, normalize: bool) -> tuple[float, fl
     """Shift, scale and unit for one target."""
     if normalize:
         return mean, std or 1.0, std or 1.0
-    return 0.0, float(np.hypot(mean, std)) or 1.0, 1.0
+    size = float(np.hypot(mean, std)) or 1.0
+    if not 1 / FARTHEST < size < FARTHEST:
+        raise ValueError(
+            f"y is of size {size:.0e}, and with normalize_y=False the kernel's variance would "
+            "leave the range of floating point. Use normalize_y=True, or rescale y."
+        )
+    return 0.0, size, 1.0

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils import check_array, check_consistent_length
+from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
+from sklearn.utils import check_array, check_consistent_length, check_random_state
 from sklearn.utils._param_validation import Interval, Options, StrOptions
 from sklearn.utils.validation import validate_data
 
-from ._kernels import NUS
+from ._kernels import NUS, KernelParts
 from ._scaling import blocks
+from ._warnings import warn
 
 COUNT = Interval(Integral, 1, None, closed="left")
 NON_NEGATIVE = Interval(Real, 0, None, closed="left")
@@ -68,8 +68,26 @@ def device_problem(device: Any) -> str | None:
     return None
 
 
+def check_kernel(model: Any) -> None:
+    if model.kernel is None:
+        return
+    if isinstance(model.kernel, CompoundKernel):
+        raise ValueError(
+            "kernel is a CompoundKernel, but every target starts from the same kernel. Pass one "
+            "of kernel.kernels."
+        )
+    parts = KernelParts(model.kernel)
+    parts.check_values()
+    if parts.white is not None and model.noise_level != "auto":
+        raise ValueError(
+            f"The noise is set twice, by noise_level={model.noise_level} and by the kernel's "
+            f"{parts.white}. Keep one of them."
+        )
+
+
 def check_combinations(model: Any) -> None:
     """What the table of constraints cannot say."""
+    check_kernel(model)
     try:
         mean, std = (float(value) for value in model.alpha_prior)
     except (TypeError, ValueError):
@@ -101,17 +119,33 @@ def check_combinations(model: Any) -> None:
         raise ValueError(f"device={model.device!r} cannot be used: {problem}")
     mixed_up = np.ndim(model.alpha) == 0 and model.alpha >= SUSPICIOUS_ALPHA
     if mixed_up and model.alpha_mode == "fixed" and model.alpha_value == 1.0:
-        warnings.warn(
+        warn(
             f"alpha={model.alpha} is a noise variance, as in GaussianProcessRegressor. To hold the "
-            "deep GP's own α under alpha_mode='fixed', set alpha_value.",
-            UserWarning,
-            stacklevel=2,
+            "deep GP's own α under alpha_mode='fixed', set alpha_value."
         )
+
+
+def _with_gaps_as_nan(array: Any) -> Any:
+    """scikit-learn's checks drop a mask, and overlook None in a list."""
+    if np.ma.is_masked(array):
+        return array.astype(np.float64).filled(np.nan)
+    if isinstance(array, list | tuple) and np.asarray(array).dtype == object:
+        return np.asarray(array)  # whose objects they do turn into numbers
+    return array
 
 
 def check_inputs(model: Any, X: Any, *, reset: bool = False) -> np.ndarray:
     """X as an array of any numeric type, not copied if it is one already."""
-    return validate_data(model, X, dtype="numeric", reset=reset)
+    try:
+        return validate_data(model, _with_gaps_as_nan(X), dtype="numeric", reset=reset)
+    except (TypeError, ValueError) as error:
+        if getattr(model.kernel, "requires_vector_input", True):
+            raise
+        raise ValueError(
+            f"The kernel {model.kernel} takes any objects, but the layers of a deep GP need X to "
+            "be a table of numbers. Encode the objects, or use GaussianProcessRegressor. The check "
+            f"of X said: {error}"
+        ) from error
 
 
 def check_targets(model: Any, X: np.ndarray, y: Any) -> np.ndarray:
@@ -121,6 +155,7 @@ def check_targets(model: Any, X: np.ndarray, y: Any) -> np.ndarray:
             f"This {type(model).__name__} estimator requires y to be passed, but the target y is "
             "None."
         )
+    y = _with_gaps_as_nan(y)
     y = check_array(y, dtype="numeric", ensure_2d=False, ensure_all_finite=False, input_name="y")
     check_consistent_length(X, y)
     columns = y.reshape(len(y), -1)
@@ -142,7 +177,9 @@ def check_targets(model: Any, X: np.ndarray, y: Any) -> np.ndarray:
 def check_known_noise(alpha: Any, n_rows: int) -> np.ndarray:
     """``alpha`` for each row. A single number takes no memory."""
     values = np.asarray(alpha, dtype=np.float64)
-    if values.ndim > 1 or values.size not in (1, n_rows):
+    if values.ndim > 1:
+        raise ValueError(f"alpha must be a scalar or have one axis. Got shape {values.shape}.")
+    if values.size not in (1, n_rows):
         raise ValueError(
             "alpha must be a scalar or an array with same number of entries as y. "
             f"({values.size} != {n_rows}) Cross-validation splits X and y but not a constructor "
@@ -153,8 +190,11 @@ def check_known_noise(alpha: Any, n_rows: int) -> np.ndarray:
     return np.broadcast_to(values, n_rows)
 
 
+def own_random_state(random_state: Any) -> np.random.RandomState:
+    """None takes fresh entropy, and leaves NumPy's global state alone."""
+    return np.random.RandomState() if random_state is None else check_random_state(random_state)
+
+
 def seed_from(random_state: Any) -> int:
-    """A seed for the engine. None takes fresh entropy, and leaves NumPy's global state alone."""
-    if not isinstance(random_state, np.random.RandomState):
-        random_state = np.random.RandomState(random_state)
-    return int(random_state.randint(2**31 - 1))
+    """A seed for the engine."""
+    return int(own_random_state(random_state).randint(2**31 - 1))
