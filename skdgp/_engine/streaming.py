@@ -21,15 +21,20 @@ from .inducing_training import (
     with_room_for_misfit,
 )
 from .posterior import Fit, Posterior
-from .problem import Problem, Runs
+from .prediction import mean, mean_and_std
+from .problem import Problem, Runs, as_array
 from .randomness import generator, subset
 from .training import Trainer
 
 REPLAY_ROWS = 50_000
 LEAST_STEPS = 20  # for a chunk beyond the announced total
 OPEN_END = 1.15  # with no total in sight, the schedule's end stays this far ahead
+REGROWTH = 1.1  # rows must grow by this factor between fresh starts, which bounds their total cost
+SURPRISE = 3.0  # a chunk that multiplies the squared error over all rows by this calls for one
+PROBE_ROWS = 1000
 
-Stream = dict[str, Any]  # plain arrays and numbers: "seen", "replay", "trainer"
+# Plain arrays and numbers: the rows "seen" so far and when Z was "placed", "replay" and "trainer".
+Stream = dict[str, Any]
 
 
 def stream_after_fit(runs: Runs | None, n_rows: int, seed: int) -> Stream:
@@ -38,6 +43,21 @@ def stream_after_fit(runs: Runs | None, n_rows: int, seed: int) -> Stream:
         return {"seen": n_rows}
     rows = subset(generator(seed, "replay"), len(runs), REPLAY_ROWS)
     return {"seen": n_rows, "replay": runs.arrays(rows)}
+
+
+def _recalled(problem: Problem, posterior: Posterior, n_rows: int) -> list[np.ndarray]:
+    """Stand-ins for runs that were not saved with a model: its own draws, around its Z.
+
+    The model's doubt at each counts as known noise, so that they yield to real runs.
+    """
+    params, rng = posterior.network.params, problem.rng("recall")
+    Z, n = as_array(params["Z.0"]), min(n_rows, REPLAY_ROWS)
+    m, d = Z.shape
+    bandwidth = Z.std(0) * m ** (-1 / (d + 4))  # Scott's rule
+    X = Z[rng.integers(m, size=n)] + bandwidth * rng.standard_normal((n, d))
+    centre, std = mean_and_std(posterior, X)
+    doubt = (std**2 - math.exp(params["log_noise"])).clip(min=0)
+    return [X, centre + std * rng.standard_normal(n), doubt]
 
 
 def _refreshed(problem: Problem, stream: Stream) -> list[np.ndarray]:
@@ -52,15 +72,36 @@ def _refreshed(problem: Problem, stream: Stream) -> list[np.ndarray]:
     return [np.concatenate([a[kept], b]) for a, b in zip(stream["replay"], new, strict=True)]
 
 
+def _outgrown(problem: Problem, posterior: Posterior, stream: Stream, placed: int) -> bool:
+    """Whether Z was placed on too few rows, or on rows unlike this chunk's."""
+    n_old, n_new = stream["seen"], len(problem.runs)
+    if n_old > REPLAY_ROWS or n_old + n_new < REGROWTH * placed:
+        return False
+    if placed <= len(posterior.network.params["shift"]):
+        return True
+
+    def squared_error(runs: Runs) -> float:
+        X, y, _ = runs.arrays(subset(problem.rng("surprise"), len(runs), PROBE_ROWS))
+        return float(np.square(mean(posterior, X) - y).mean())
+
+    old, new = squared_error(Runs(*stream["replay"])), squared_error(problem.runs)
+    return n_old * old + n_new * new > SURPRISE * (n_old + n_new) * old
+
+
 def continue_stream(
     problem: Problem, previous: Posterior | None, stream: Stream, n_total: int | None
 ) -> tuple[Fit, Stream]:
     """Take this chunk's share of the steps."""
-    n_new = len(problem.runs)
+    if previous and "replay" not in stream:
+        stream = stream | {"replay": _recalled(problem, previous, stream["seen"])}
+    n_new, placed = len(problem.runs), int(stream.get("placed") or stream["seen"])
     seen, replay = stream["seen"] + n_new, _refreshed(problem, stream)
+    fresh = previous is None or _outgrown(problem, previous, stream, placed)
     if "replay" in stream:
         columns = zip(stream["replay"], problem.runs.arrays(), strict=True)
         problem = replace(problem, runs=Runs(*(np.concatenate(pair) for pair in columns)))
+    if fresh:
+        previous, stream, n_new, placed = None, {}, seen, seen
     problem = with_room_for_misfit(replace(problem, n_rows=n_total or seen))
     planned = problem.settings.max_iter or default_steps(problem.n_rows)
     done = len(stream["trainer"]["history"]) - 1 if "trainer" in stream else 0
@@ -72,9 +113,16 @@ def continue_stream(
         end = math.ceil(OPEN_END * until)
     params = previous.network.params if previous else first_params(problem)
     schedule = replace(schedule_for(problem, params, end), tol=None)
+    if previous and "trainer" not in stream:  # a finished fit, which full steps would shake loose
+        schedule = replace(schedule, rate=schedule.rate / 4, hold_alpha=0)
     trainer = Trainer(problem, "stream", params, objective_for(problem, params), schedule)
     if "trainer" in stream:
         trainer.resume(stream["trainer"])
     trainer.run(until)
     fit = InducingPosterior.finish(problem, trainer.params, trainer.history, trainer.score, True)
-    return fit, {"seen": seen, "replay": replay, "trainer": trainer.state.arrays()}
+    return fit, {
+        "seen": seen,
+        "placed": placed,
+        "replay": replay,
+        "trainer": trainer.state.arrays(),
+    }
