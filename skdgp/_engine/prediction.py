@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -71,7 +72,8 @@ def quantile(mixture: Mixture, level: float) -> Tensor:
     low, high = (mixture.means + float(ndtri(level)) * std).aminmax(dim=0)
     for _ in range(BISECTIONS if len(std) > 1 else 0):
         middle = (low + high) / 2
-        below = torch.special.ndtr((middle - mixture.means) / std).mean(0) < level
+        # torch's ndtr goes through erf, and so loses the far tail.
+        below = torch.erfc((mixture.means - middle) / (math.sqrt(2) * std)).mean(0) < 2 * level
         low, high = torch.where(below, middle, low), torch.where(below, high, middle)
     return (low + high) / 2
 
