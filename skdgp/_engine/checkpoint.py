@@ -41,7 +41,7 @@ class Checkpoint:
         try:
             with self.path.open("rb") as file:
                 arrays = dict(np.load(file))
-            version = int(arrays["format"])
+            version, _ = int(arrays["format"]), int(arrays["seed"])
         except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise ValueError(f"{self.path} is not an skdgp checkpoint. {advice}") from error
         if version != FORMAT:
