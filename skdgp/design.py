@@ -1,0 +1,141 @@
+"""Choose which runs of a simulator to make next."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils import _safe_indexing, check_scalar, gen_batches
+
+from ._predictive import require_fitted, require_option, unwrap
+
+__all__ = ["suggest_runs"]
+
+_Array = NDArray[np.float64]
+
+_SHORTLIST = 500  # candidates whose joint covariance is computed
+_BLOCK_ROWS = 4096  # for predictions row by row
+_TWIN_ROWS = 100  # for predictions of rows beside their copies
+_JITTER = 1e-8  # of the mean variance, so that rounding error is never the thing to learn
+
+
+def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[np.intp]:
+    """Choose the candidates whose runs would teach the model most.
+
+    Each pick is the one that most reduces the predictive variance, summed over the candidates.
+    It is conditioned on the picks before it, so a batch spreads out. Noise is not counted as
+    something to learn, and several targets count equally, whatever their units.
+
+    Parameters
+    ----------
+    model : fitted regressor or Pipeline
+        Its ``predict`` must take ``return_std`` and ``return_cov``, as those of
+        :class:`~skdgp.DeepGPRegressor` and
+        :class:`~sklearn.gaussian_process.GaussianProcessRegressor` do.
+    candidates : array-like of shape (n_candidates, n_features)
+        Inputs that could be run. They also stand for where the emulator should be accurate, so
+        spread them over that region.
+    n_runs : int, default=1
+        How many to choose.
+
+    Returns
+    -------
+    indices : ndarray of shape (n_runs,)
+        Distinct positions in ``candidates``, in the order chosen. The same call gives the same
+        answer.
+
+    Notes
+    -----
+    Beyond 500 candidates, or twice ``n_runs`` if that is more, the choice is made in a sample
+    of that size, drawn in proportion to the predictive variance. So the cost is little more
+    than that of predicting every candidate once.
+
+    The model can only ask about what it has seen signs of. Start from a space-filling design,
+    and refit between batches.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process import GaussianProcessRegressor
+    >>> from skdgp.design import suggest_runs
+    >>> model = GaussianProcessRegressor(optimizer=None).fit([[0], [4], [8]], [0.0, 0.8, 0.3])
+    >>> candidates = np.arange(9.0)[:, None]
+    >>> np.sort(suggest_runs(model, candidates, n_runs=2))
+    array([2, 6])
+    """
+    check_scalar(n_runs, "n_runs", Integral, min_val=1)
+    shape = np.shape(candidates)
+    if len(shape) != 2:
+        raise ValueError(f"candidates must have shape (n_candidates, n_features), got {shape}.")
+    if n_runs > shape[0]:
+        raise ValueError(f"n_runs={n_runs} is more than the {shape[0]} candidates.")
+    require_fitted(model)
+    regressor, X = unwrap(model, candidates)
+    for option in ("return_cov", "return_std"):
+        require_option(regressor, option)
+
+    variance = _relative_variance(regressor, X, shape[0])
+    rows, weights = _shortlist(variance, max(_SHORTLIST, 2 * n_runs))
+    return rows[_pick(*_covariance_and_noise(regressor, X, rows), weights, n_runs)]
+
+
+def _relative_variance(regressor: Any, X: Any, n_rows: int) -> _Array:
+    """Return each row's predictive variance over the greatest, averaged over the targets."""
+    blocks = [
+        regressor.predict(_safe_indexing(X, rows), return_std=True)[1]
+        for rows in np.split(np.arange(n_rows), range(_BLOCK_ROWS, n_rows, _BLOCK_ROWS))
+    ]
+    std = np.concatenate(blocks).reshape(n_rows, -1)
+    return np.mean((std / _nonzero(std.max(axis=0))) ** 2, axis=1) + _JITTER
+
+
+def _shortlist(variance: _Array, size: int) -> tuple[NDArray[np.intp], _Array]:
+    """Sample rows in proportion to variance, with the number of rows that each stands for.
+
+    This is priority sampling, whose weighted sums are unbiased. The rows of greatest variance
+    alone would all lie in one spot.
+    """
+    priority = variance / (1 - np.random.default_rng(0).random(len(variance)))
+    order = np.argsort(-priority)
+    threshold = priority[order[size]] if size < len(order) else 0.0
+    return order[:size], np.maximum(1, threshold / variance[order[:size]])
+
+
+def _covariance_and_noise(regressor: Any, X: Any, rows: NDArray[np.intp]) -> tuple[_Array, _Array]:
+    """Return the noise-free covariance (n_targets, n, n) and the noise (n_targets, n)."""
+
+    def covariance(some: NDArray[np.intp]) -> _Array:
+        C = regressor.predict(_safe_indexing(X, some), return_cov=True)[1]
+        return np.moveaxis(np.atleast_3d(C), -1, 0).astype(np.float64, order="C")
+
+    C, each = covariance(rows), np.arange(len(rows))
+    total = C[:, each, each]
+    for block in gen_batches(len(rows), _TWIN_ROWS):
+        # Two runs at one input share everything but their noise.
+        twins = covariance(np.tile(rows[block], 2))
+        C[:, each[block], each[block]] = twins.diagonal(len(rows[block]), 1, 2)
+    return C, np.maximum(total - C[:, each, each], 0)
+
+
+def _pick(C: _Array, noise: _Array, weights: _Array, n_runs: int) -> list[int]:
+    """Greedily minimise the weighted trace of C, conditioning it in place on each pick."""
+    variance = C.diagonal(0, 1, 2)  # a view, which follows C
+    unit = _nonzero(np.average(np.maximum(variance, 0), axis=1, weights=weights))
+    C /= unit[:, None, None]
+    noise = noise / unit[:, None] + _JITTER
+    picks: list[int] = []
+    for _ in range(n_runs):
+        observed = np.maximum(variance, 0) + noise
+        # Cauchy-Schwarz caps the gain, unless rounding error has taken over.
+        gain = np.einsum("tij,tij,j->ti", C, C, weights) / observed
+        possible = gain <= 2 * weights.sum()
+        score = np.where(possible, gain, 0).sum(axis=0)
+        score[picks] = -np.inf
+        picks.append(best := int(score.argmax()))
+        column = C[:, best] * (possible[:, best] / np.sqrt(observed[:, best]))[:, None]
+        C -= column[:, :, None] * column[:, None, :]
+    return picks
+
+
+def _nonzero(scale: _Array) -> _Array:
+    return np.where(scale > 0, scale, 1.0)
