@@ -32,7 +32,7 @@ from ._scaling import Units
 NUS = (0.5, 1.5, 2.5, math.inf)
 
 
-def _operands(kernel: Kernel, operation: type) -> list[Kernel]:
+def _operands(kernel: Kernel, operation: type[Sum | Product]) -> list[Kernel]:
     if type(kernel) is operation:
         return _operands(kernel.k1, operation) + _operands(kernel.k2, operation)
     return [kernel]

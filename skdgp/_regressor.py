@@ -259,7 +259,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         with self._training():
             team = DistributedTeam() if self.distributed else Team()
-            vars(self).update(_fitting.fit(self, X, y, team))
+            self.__dict__.update(_fitting.fit(self, X, y, team))
         return self
 
     @available_if(_streams)
@@ -288,7 +288,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if n_total is not None:
             check_scalar(n_total, "n_total", Integral, min_val=1)
         with self._training():
-            vars(self).update(_fitting.partial_fit(self, X, y, n_total))
+            self.__dict__.update(_fitting.partial_fit(self, X, y, n_total))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ class Target:
         terms = KernelParts(state["kernel"]).other_kernels(units)
         with prediction.engine_mode():
             posterior = CONDITIONINGS[saved["conditioning"]].restore(saved, terms, device)
-        return cls(**state | {"posterior": posterior, "units": units})
+        return replace(cls(**state), posterior=posterior, units=units)
 
 
 def stacked(results: list[Any], axis: int = -1) -> Any:
