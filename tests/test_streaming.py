@@ -46,7 +46,7 @@ def test_the_announced_total_scales_the_elbo():
 
 
 def test_chunks_need_no_announced_total(whole):
-    model = streamed(inducing(**THOROUGH | {"max_iter": 170}), CHUNKS)
+    model = streamed(inducing(**THOROUGH), CHUNKS)
     assert nse(model, cliff) > nse(whole, cliff) - 1
 
 

@@ -46,18 +46,22 @@ def stream_after_fit(runs: Runs | None, n_rows: int, seed: int) -> Stream:
 
 
 def _recalled(problem: Problem, posterior: Posterior, n_rows: int) -> list[np.ndarray]:
-    """Stand-ins for runs that were not saved with a model: its own draws, around its Z.
+    """Stand-ins for runs that were not saved with a model: paired draws from it, around its Z.
 
     The model's doubt at each counts as known noise, so that they yield to real runs.
     """
     params, rng = posterior.network.params, problem.rng("recall")
-    Z, n = as_array(params["Z.0"]), min(n_rows, REPLAY_ROWS)
+    Z, n = as_array(params["Z.0"]), math.ceil(min(n_rows, REPLAY_ROWS) / 2)
     m, d = Z.shape
     bandwidth = Z.std(0) * m ** (-1 / (d + 4))  # Scott's rule
     X = Z[rng.integers(m, size=n)] + bandwidth * rng.standard_normal((n, d))
-    centre, std = mean_and_std(posterior, X)
+    std = mean_and_std(posterior, X)[1]
+    # With the hidden layers at their mean: training averages over them, and twice blurs a cliff.
+    middle = {"nodes": 0 * posterior.arrays["nodes"][:1]}
+    centre = mean(InducingPosterior(posterior.arch, posterior.arrays | middle, None), X)
+    scatter = std * rng.standard_normal(n)
     doubt = (std**2 - math.exp(params["log_noise"])).clip(min=0)
-    return [X, centre + std * rng.standard_normal(n), doubt]
+    return [np.tile(X, (2, 1)), np.hstack([centre + scatter, centre - scatter]), np.tile(doubt, 2)]
 
 
 def _refreshed(problem: Problem, stream: Stream) -> list[np.ndarray]:

@@ -90,8 +90,8 @@ def test_one_layer_with_every_run_as_an_inducing_point_is_scikit_learns_gp(nu, b
     params = reference.random_params(arch, 2, 20, rng()) | {"Z.0": batch.X}
     params |= dsvi.optimal_output(Network(arch, params), batch, rng(), 1.0, 1)
     network = Network(arch, params)
-    nodes = Quadrature.nodes_for(network, 4)
-    posterior = InducingPosterior(arch, grouped("params", params) | {"nodes": nodes}, None)
+    rest = {"nodes": Quadrature.nodes_for(network, 4), "inflation": torch.ones(())}
+    posterior = InducingPosterior(arch, grouped("params", params) | rest, None)
 
     variance, noise = (params[name].exp().item() for name in ("log_variance", "log_noise"))
     matern = Matern(params["log_scale.0"].exp().numpy(), nu=nu)
