@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from .network import Architecture, Network, Output, Params, Paths
 from .posterior import BLOCK_ELEMENTS, Fit, Mixture, Posterior, group, grouped
 from .problem import FixedTerms, Problem, as_array, as_tensor
 from .randomness import normal
+from .stationary import stationary_output
 
 FACTOR_ELEMENTS = 2**24  # in the Cholesky factors of all nodes together
 MAX_NODES = 32
@@ -29,7 +30,11 @@ def _node(output: Output, s: int) -> Output:
 
 
 class ExactPosterior(Posterior):
-    """An equal mixture of exact GPs, one for each whole draw of α and the hidden layers."""
+    """An equal mixture of exact GPs, one for each whole draw of α and the hidden layers.
+
+    The likelihood rewards a deep fit for certainty on plateaus even where it places a cliff no
+    better. So some nodes take the stationary GP's mean, as many as leave-one-out errors justify.
+    """
 
     name = "exact"
 
@@ -56,24 +61,44 @@ class ExactPosterior(Posterior):
         result = fit_exact(problem, data, warm)
         count = min(MAX_NODES, max(2, FACTOR_ELEMENTS // len(data) ** 2 // 2 * 2))
         nodes = result.network.path_noise(problem.rng("nodes"), count if result.is_deep else 1)
-        arrays = {"X": data.X, "y": data.y, "known_noise": data.known_noise + result.nugget}
+        arrays = {"X": data.X, "y": data.y, "known_noise": data.known_noise}
         arrays["inflation"] = data.y.new_tensor(result.inflation)
         arrays |= grouped("params", result.network.params) | grouped("nodes", nodes)
         arrays |= grouped("stationary", result.stationary) | grouped("deep", result.deep)
+        arrays["n_hedged"] = data.y.new_zeros(())
         posterior = cls(problem.arch, arrays, problem.search.fixed_terms)
+        if result.rival is not None:
+            posterior._hedge(*result.rival)
         noise = float(posterior.runs.noise.mean())
         return Fit(posterior, result.history, result.elbo, noise, result.levelled)
+
+    def _hedge(self, rival_weights: Tensor, rival_errors: Tensor) -> None:
+        """Share the nodes' means between the fits, inversely to their leave-one-out errors."""
+        own = (self.leave_one_out()[0] - self.arrays["y"]).square().sum()
+        share = own / (own + rival_errors.square().sum() + 1e-300)
+        self.arrays["n_hedged"] = (share.clamp_max(0.5) * self.n_nodes).round()
+        self.arrays |= {"stationary_weights": rival_weights, "stationary_errors": rival_errors}
+
+    def _hedged(self, means: Tensor, stationary_mean: Callable[[], Tensor]) -> Tensor:
+        count = int(self.arrays["n_hedged"])
+        return torch.cat([stationary_mean().expand(count, -1), means[count:]]) if count else means
 
     def _cross(self, X: Tensor) -> tuple[Output, Tensor]:
         output = self.paths(X)
         K = covariance(output, self.runs, self.arch.nu, fixed_matrices(self.terms, X, self.X))
         return output, K.expand(self.n_nodes, len(X), len(self.X))
 
-    def _means(self, K: Tensor) -> Tensor:
-        return (K @ self.weights)[..., 0] + self.network.offset
+    def _means(self, X: Tensor, K: Tensor) -> Tensor:
+        def stationary_mean() -> Tensor:
+            params = group("stationary", self.arrays)
+            outputs = stationary_output(params, X), stationary_output(params, self.X)
+            K = covariance(*outputs, self.arch.nu, fixed_matrices(self.terms, X, self.X))
+            return K @ self.arrays["stationary_weights"]
+
+        return self._hedged((K @ self.weights)[..., 0] + self.network.offset, stationary_mean)
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._means(self._cross(X)[1]).mean(0)
+        return self._means(X, self._cross(X)[1]).mean(0)
 
     def mixture(self, X: Tensor) -> Mixture:
         output, K = self._cross(X)
@@ -83,7 +108,7 @@ class ExactPosterior(Posterior):
             prior = prior * factor + term
         V = K @ self.whiteners.mT
         latent = (prior - torch.linalg.vecdot(V, V)).clamp_min(0)
-        return Mixture(self._means(K), self.inflation * latent + output.noise)
+        return Mixture(self._means(X, K), self.inflation * latent + output.noise)
 
     def _components(self, X: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each node's mean and covariance, one at a time."""
@@ -117,5 +142,6 @@ class ExactPosterior(Posterior):
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         variances = 1 / torch.stack([whitener.square().sum(0) for whitener in self.whiteners])
         means = self.arrays["y"] - self.weights[..., 0] * variances
+        means = self._hedged(means, lambda: self.arrays["y"] - self.arrays["stationary_errors"])
         latent = (variances - self.runs.noise - self.arrays["known_noise"]).clamp_min(0)
         return Mixture(means, self.inflation * latent + self.runs.noise).moments()

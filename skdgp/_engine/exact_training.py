@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from torch import Tensor
 from .dense import fixed_matrices, log_evidence, noisy_covariance
 from .initialization import initial_params, parameter_bounds, roughness, standardized
 from .linalg import cholesky
-from .network import Network, Output, Params, Paths
+from .network import Architecture, Network, Output, Params, Paths, error_inflation
 from .problem import NO_NOISE, Batch, Problem
 from .stationary import SCOUTING_ROWS, fit_stationary, stationary_output
 from .training import Schedule, Trainer
@@ -36,7 +35,7 @@ class ExactResult(NamedTuple):
     history: np.ndarray
     elbo: float
     inflation: float = 1.0
-    nugget: float = 0.0
+    rival: tuple[Tensor, Tensor] | None = None  # the stationary fit, if it may share the mean
     levelled: bool = True
 
 
@@ -100,18 +99,26 @@ def _train(
         problem.settings.learning_rate or RATE,
         problem.settings.tol,
         hold_alpha,
-        rates=rates | {"log_noise": 2.0},
+        rates=rates | {"log_noise": 2.0, "nugget": 0.0},
         bounds=parameter_bounds(problem),
     )
     return Trainer(problem, stage, params, elbo, schedule).run()
 
 
-def _leave_one_out_errors(problem: Problem, data: Batch, stationary: Params) -> Tensor:
+def _weights_and_errors(problem: Problem, data: Batch, stationary: Params) -> tuple[Tensor, Tensor]:
+    """The stationary fit's K⁻¹y and leave-one-out errors."""
     fixed = fixed_matrices(problem.search.fixed_terms, data.X)
     output = stationary_output(stationary, data.X)
     K = noisy_covariance(output, data.known_noise, problem.arch.nu, fixed)
-    precision = torch.cholesky_inverse(cholesky(K))
-    return precision @ data.y / precision.diagonal()
+    L = cholesky(K)
+    weights = torch.cholesky_solve(data.y[:, None], L)[:, 0]
+    return weights, weights / torch.cholesky_inverse(L).diagonal()
+
+
+def _nugget(problem: Problem, errors: Tensor) -> Params:
+    return {
+        "nugget": errors.square().mean() * (0.0 if problem.search.holds("log_noise") else NUGGET)
+    }
 
 
 def _best_start(problem: Problem, elbo: ExactElbo, stationary: Params, errors: Tensor) -> Params:
@@ -125,7 +132,7 @@ def _best_start(problem: Problem, elbo: ExactElbo, stationary: Params, errors: T
     in_patches = ExactElbo(problem, data, stationary, SCOUTING_ROWS)
     patterns = [-roughness(errors), standardized(data.y)]
     for i, pattern in enumerate(patterns[: 1 if problem.arch.warps else 2]):
-        params = initial_params(problem, start, data.X, pattern, sizes)
+        params = initial_params(problem, start, data.X, pattern, sizes) | _nugget(problem, errors)
         scout = _train(problem, f"start {i + 1}", params, in_patches, steps, min(steps // 2, 60))
         scouts.append(scout.params)
     return max(scouts, key=lambda p: sum(float(elbo(p, problem.rng("race", i))) for i in range(4)))
@@ -147,14 +154,11 @@ def _count_fitted(network: Network) -> tuple[int, float]:
     return sum(p[name].numel() for name in names), freedom
 
 
-def _stationary_wins(problem: Problem, network: Network, gain: float) -> bool:
-    """Akaike's rule, unless the user's α or its prior rules out α = 0."""
-    arch = problem.arch
-    if arch.alpha_mode == "fixed" or "projection.0" in network.params:
-        return False
+def _handicap(arch: Architecture) -> float:
+    """Nats by which the user's α or its prior count against the stationary GP, where α = 0."""
     if arch.alpha_mode == "estimate":
-        gain += 0.5 * (arch.alpha_prior[0] / arch.alpha_prior[1]) ** 2
-    return gain < _count_fitted(network)[0]
+        return 0.5 * (arch.alpha_prior[0] / arch.alpha_prior[1]) ** 2
+    return math.inf if arch.alpha_mode == "fixed" else 0.0
 
 
 def _stationary(problem: Problem, data: Batch, warm: Params | None) -> tuple[Params, float]:
@@ -185,20 +189,22 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
         return result
 
     steps = problem.settings.max_iter or _default_steps(n) // (4 if warm else 1)
-    errors = _leave_one_out_errors(problem, data, stationary)
-    nugget = 0.0 if problem.search.holds("log_noise") else NUGGET * float(errors.square().mean())
-    elbo = ExactElbo(problem, replace(data, known_noise=data.known_noise + nugget), stationary, n)
+    weights, errors = _weights_and_errors(problem, data, stationary)
+    elbo = ExactElbo(problem, data, stationary, n)
     params = warm[1] if warm else _best_start(problem, elbo, stationary, errors)
+    params = params | _nugget(problem, errors)
     trainer = _train(problem, "exact", params, elbo, steps, hold_alpha=0)
     network = Network(arch, trainer.params)
     result = result._replace(
         deep=network.params, history=trainer.history, levelled=trainer.levelled
     )
-    if _stationary_wins(problem, network, trainer.score - evidence):
+    n_estimates, freedom = _count_fitted(network)
+    if trainer.score - evidence + _handicap(arch) < n_estimates:  # Akaike's rule
         return result
-    # Akaike's final prediction error, 1 + 2p/n: what p fitted numbers add to a new run's error.
-    n_fitted = math.fsum(_count_fitted(network)) + stationary["log_scale"].numel() + 2
-    inflation = 1 + 2 * min(n_fitted / n, 1.0)
     return result._replace(
-        network=network, is_deep=True, elbo=trainer.score, inflation=inflation, nugget=nugget
+        network=network,
+        is_deep=True,
+        elbo=trainer.score,
+        inflation=error_inflation(n_estimates + freedom + stationary["log_scale"].numel() + 2, n),
+        rival=(weights, errors) if _handicap(arch) < math.inf else None,
     )

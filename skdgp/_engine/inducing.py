@@ -11,14 +11,14 @@ from .dsvi import output_moments
 from .inducing_training import fit_inducing
 from .kernel import Sites
 from .linalg import add_diagonal, cholesky, diagonal
-from .network import Architecture, Network, Params
+from .network import Architecture, Network, Params, error_inflation
 from .posterior import BLOCK_ELEMENTS, Fit, Mixture, Posterior, group, grouped
-from .problem import Batch, FixedTerms, Problem
+from .problem import FixedTerms, Problem
 from .quadrature import LayerPosterior, Quadrature, hidden_posteriors
 from .randomness import normal
 
 NODE_COUNTS = (4, 8, 16, 32, 64)
-NODE_TOLERANCE = 0.03  # root mean square error of the mean and the std, as a share of the std
+NODE_TOLERANCE = 0.03  # root mean square change in the mean and the std, as a share of the std
 PROBE_ROWS = 256
 
 
@@ -27,6 +27,12 @@ def _draw_jointly(layer: LayerPosterior, sites: Sites, noise: Tensor) -> Tensor:
     mean, C = layer.joint(sites)
     root = cholesky(add_diagonal(C, 1e-11))
     return mean + torch.einsum("...kij,...kj->...ik", root, noise)
+
+
+def _inflation(network: Network, n_rows: int) -> float:
+    """For Z and δ, which are point estimates. A stationary sparse GP needs none."""
+    fitted = [v.numel() for k, v in network.params.items() if k.startswith(("Z.", "delta."))]
+    return error_inflation(sum(fitted), n_rows) if network.arch.n_hidden else 1.0
 
 
 class InducingPosterior(Posterior):
@@ -52,33 +58,28 @@ class InducingPosterior(Posterior):
         cls, problem: Problem, params: Params, history: np.ndarray, elbo: float, levelled: bool
     ) -> Fit:
         probe = problem.sample(PROBE_ROWS)
-        posterior = cls._with_enough_nodes(Network(problem.arch, params), probe)
+        network = Network(problem.arch, params)
+        arrays = grouped("params", params)
+        arrays["inflation"] = probe.y.new_tensor(_inflation(network, problem.n_rows))
+        last = None
+        for count in NODE_COUNTS:  # doubled until predictions stand still
+            nodes = Quadrature.nodes_for(network, count)
+            posterior = cls(problem.arch, arrays | {"nodes": nodes}, None)
+            mean, variance = posterior.mixture(probe.X).moments()
+            now = torch.stack([mean, (variance + probe.known_noise).sqrt()])
+            if (
+                last is not None
+                and ((now - last) / now[1]).square().mean(1).max() <= NODE_TOLERANCE**2
+            ):
+                break
+            last = now
         noise = float(posterior.quadrature(probe.X)[0].noise.mean())
         return Fit(posterior, history, elbo, noise, levelled)
 
-    @classmethod
-    def _with_enough_nodes(cls, network: Network, probe: Batch) -> InducingPosterior:
-        """The fewest nodes that predict some training rows nearly as the most nodes do."""
-
-        def build(count: int) -> tuple[InducingPosterior, Tensor, Tensor]:
-            nodes = Quadrature.nodes_for(network, count)
-            posterior = cls(
-                network.arch, grouped("params", network.params) | {"nodes": nodes}, None
-            )
-            mean, variance = posterior.mixture(probe.X).moments()
-            return posterior, mean, (variance + probe.known_noise).sqrt()
-
-        finest, true_mean, true_std = build(NODE_COUNTS[-1])
-        for count in NODE_COUNTS[:-1]:
-            posterior, mean, std = build(count)
-            errors = torch.stack([mean - true_mean, std - true_std]) / true_std
-            if errors.square().mean(1).max() <= NODE_TOLERANCE**2:
-                return posterior
-        return finest
-
     def _output_layer(self, alpha: Tensor) -> LayerPosterior:
         basis = self.network.basis(self.arch.n_hidden, alpha)
-        return LayerPosterior(basis, self.q_mean[None], self.q_covariance[None], self.arch.nu)
+        q = self.q_mean[None], self.q_covariance[None]
+        return LayerPosterior(basis, *q, self.arch.nu, float(self.arrays["inflation"]))
 
     def mean(self, X: Tensor) -> Tensor:
         output, _ = self.quadrature(X)

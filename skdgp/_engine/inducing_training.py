@@ -9,7 +9,14 @@ from dataclasses import replace
 import torch
 
 from .dsvi import NOISE_FLOOR, MinibatchElbo, expected_errors, optimal_output, output_moments
-from .initialization import initial_params, parameter_bounds, relative_rates, standardized
+from .initialization import (
+    initial_params,
+    parameter_bounds,
+    relative_rates,
+    spread_points,
+    standardized,
+)
+from .linalg import squared_distances
 from .network import Network, Params
 from .problem import DEFAULT_BOUNDS, Batch, Problem, as_array, as_tensor
 from .stationary import fit_stationary
@@ -21,6 +28,7 @@ START_ROWS = 700  # for the stationary start
 PLACING_ROWS = 5000  # for placing Z and the first q(u)
 MAX_LOG_SCALE_RANGE = 4.5  # an input that looks idle in a sample must be able to come back
 MAX_FIRST_LOG_VARIANCE = 2.5  # the misfit of m points and the hidden noise both grow with it
+MAX_REACH = 0.3  # from a row to its nearest inducing point, in first length scales
 SETTLING_DRAWS = 16
 
 
@@ -37,6 +45,13 @@ def _clipped(problem: Problem, name: str, value: torch.Tensor) -> torch.Tensor:
     return value.clamp(*(as_tensor(end, value.device) for end in problem.search.bounds[name]))
 
 
+def _covered(problem: Problem, log_scale: torch.Tensor, X: torch.Tensor) -> torch.Tensor:
+    """Length scales stretched until the inducing points reach the rows between them."""
+    Z = spread_points(X, log_scale, _sizes(problem)[-1], problem.rng("cover"))
+    squares = squared_distances(X / log_scale.exp(), Z / log_scale.exp()).amin(1)
+    return log_scale + (squares.mean().sqrt() / MAX_REACH).clamp_min(1).log()
+
+
 def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
     """Every layer starts from the stationary fit's length scales, or α collapses to 0."""
     search, rng = problem.search, problem.rng("first q")
@@ -48,6 +63,9 @@ def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
     if len(few) < problem.n_rows:
         log_scale = start["log_scale"].clamp_max(start["log_scale"].min() + MAX_LOG_SCALE_RANGE)
         start["log_scale"] = _clipped(problem, "log_scale", log_scale)
+    start["log_scale"] = _clipped(
+        problem, "log_scale", _covered(problem, start["log_scale"], many.X)
+    )
     params = initial_params(problem, start, many.X, standardized(many.y), _sizes(problem))
     m = len(params[f"Z.{problem.arch.n_hidden}"])
     params["precision"] = torch.eye(m, dtype=torch.float64, device=many.X.device)

@@ -63,9 +63,23 @@ def cholesky(matrix: Tensor) -> Tensor:
     raise NumericalError("a covariance matrix is not positive definite, even with jitter")
 
 
+class _InverseFactor(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        W = torch.linalg.solve_triangular(cholesky(matrix), identity_like(matrix), upper=False)
+        ctx.save_for_backward(W)
+        return W
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        (W,) = ctx.saved_tensors  # dW = −Φ(W dK Wᵀ) W, Φ: the lower triangle, its diagonal halved
+        lower = (grad @ W.mT).tril_()
+        return W.mT @ (lower + lower.tril(-1).mT).mul_(-0.5) @ W
+
+
 def inverse_factor(matrix: Tensor) -> Tensor:
     """L⁻¹, where L Lᵀ is the matrix."""
-    return torch.linalg.solve_triangular(cholesky(matrix), identity_like(matrix), upper=False)
+    return _InverseFactor.apply(matrix)
 
 
 def symmetric_root(covariance: Tensor) -> Tensor:

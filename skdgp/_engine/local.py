@@ -70,7 +70,8 @@ class LocalPosterior(Posterior):
         fit = InducingPosterior.fit(_trend_problem(problem), previous.trend if previous else None)
         network = fit.posterior.network
         nodes = Quadrature.nodes_for(network, TREND_NODES)
-        trend = InducingPosterior(problem.arch, fit.posterior.arrays | {"nodes": nodes}, None)
+        plain = {"nodes": nodes, "inflation": nodes.new_ones(())}
+        trend = InducingPosterior(problem.arch, fit.posterior.arrays | plain, None)
         store, like = _store(problem, trend), nodes
         constants = {
             "doubt": store.features.doubt.log().mean().exp(),
@@ -84,7 +85,7 @@ class LocalPosterior(Posterior):
             problem,
             store,
             constants,
-            network.input_log_scale(),
+            network,
             min(count, problem.n_rows - 1),
             warm,
         )

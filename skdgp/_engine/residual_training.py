@@ -13,7 +13,7 @@ from torch import Tensor
 from .initialization import initial_params, parameter_bounds, relative_rates, roughness
 from .linalg import normal_log_density
 from .neighbors import NeighborIndex
-from .network import Network, Params
+from .network import Network, Params, error_inflation
 from .problem import Problem, Search, as_array
 from .randomness import subset
 from .residuals import Conditional, ResidualModel, Store, residual_architecture
@@ -123,7 +123,7 @@ def fit_residuals(
     problem: Problem,
     store: Store,
     constants: Params,
-    trend_log_scale: Tensor,
+    trend: Network,
     count: int,
     warm: Params | None,
 ) -> tuple[Params, Params, float]:
@@ -132,7 +132,7 @@ def fit_residuals(
     bounds = {"log_scale": (-12.0, 12.0), "log_variance": (-30.0, 10.0)}
     search = Search(bounds | {"log_noise": problem.search.bounds["log_noise"]})
     problem = replace(problem, arch=residual_architecture(problem.arch), search=search)
-    params = warm or _first_params(problem, store, trend_log_scale)
+    params = warm or _first_params(problem, store, trend.input_log_scale())
     budget = min(n, 500 * max(n / 10_000, 1) ** 0.25, 1200, problem.settings.max_iter or math.inf)
     limits = parameter_bounds(problem) | dict.fromkeys(
         ("amplitude_power", "noise_power"), (0.0, 2.0)
@@ -151,6 +151,8 @@ def fit_residuals(
     rows = subset(problem.rng("calibration"), n, CALIBRATION_ROWS)
     given = left_out(model, store, index_for(params, problem.arch.n_hidden, store), rows, count)
     learnt = bool(constants["noise_is_learnt"])
-    calibration = _calibration(given, store, rows, learnt)
+    # The inducing fit saw the rows that are left out here.
+    n_fitted = len(trend.params["shift"]) + HIDDEN_POINTS * problem.arch.n_hidden
+    calibration = _calibration(given, store, rows, learnt) * error_inflation(n_fitted, n)
     noise = float(given.noise.mean() * (calibration if learnt else 1.0))
     return params, constants | {"calibration": calibration}, noise

@@ -19,6 +19,7 @@ from .randomness import subset
 NAMES = ("log_variance", "log_scale", "log_noise")  # in the order of C * Matern + White's theta
 SCOUTING_ROWS = 250  # several starts are followed on this many rows, the best one on all
 PRIOR_WIDTH = 2.0
+PRIOR_ROWS = 15  # beyond these the prior fades, so that idle inputs can be dropped
 
 
 def stationary_output(params: Params, X: Tensor) -> Output:
@@ -46,8 +47,9 @@ class _Likelihood:
         loss = -log_evidence(output, 0.0, self.data, self.nu, self.fixed)
         if self.search.start:  # a user's kernel gets scikit-learn's plain maximum likelihood
             return loss
-        # A Cauchy prior settles what a handful of runs cannot, and yields to any real evidence.
-        return loss + ((theta[1:-1] - self.typical_log_scale) / PRIOR_WIDTH).square().log1p().sum()
+        # A Cauchy prior settles what a handful of runs cannot, and yields to evidence.
+        z = (theta[1:-1] - self.typical_log_scale) / PRIOR_WIDTH
+        return loss + min(1.0, PRIOR_ROWS / len(self.data)) * z.square().log1p().sum()
 
     def value(self, theta: np.ndarray) -> float:
         try:
@@ -148,7 +150,7 @@ def fit_stationary(problem: Problem, data: Batch, warm: Params | None = None) ->
             np.where(full.free, rng.uniform(np.minimum(low, high), high), full.low)
             for _ in range(search.n_restarts)
         ]
-        optima = [scout.descend(start, 150) for start in starts]
+        optima = [scout.descend(start, 150 if few else 40) for start in starts]
         theta = min(optima if few else [*optima, *given, _scan(full)], key=full.value)
         if not few:
             theta = full.descend(theta, 30)

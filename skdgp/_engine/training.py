@@ -102,6 +102,7 @@ class Trainer:
             if name in params
         }
         self.state = _State(values, values.new_zeros(2, len(self.rates)), schedule.steps)
+        self.first_step = 0  # on the present rows
         self.key = f"{problem.target}/{stage}"
         if problem.checkpoint and (saved := problem.checkpoint.load(self.key)):
             self.state.restore(saved)
@@ -110,6 +111,7 @@ class Trainer:
         """Go on from a saved state, under this schedule and on other rows."""
         self.state.restore(saved)
         self.state.end, self.state.best = self.schedule.steps, -math.inf
+        self.first_step, self.state.retreats = len(self.state.history), 0
 
     def _spread(self, value: Callable[[str], float | Tensor]) -> Tensor:
         """One number for each element that Adam trains."""
@@ -174,8 +176,9 @@ class Trainer:
     def _review(self) -> None:
         """After a window of steps: has training diverged, or levelled off?"""
         state, schedule, step = self.state, self.schedule, len(self.state.history)
-        score = float(np.median(state.history[-schedule.window :])) / self.problem.n_rows
-        before = max(state.best, state.history[0] / self.problem.n_rows)
+        recent = state.history[max(self.first_step, step - schedule.window) :]
+        score = float(np.median(recent)) / self.problem.n_rows
+        before = max(state.best, state.history[self.first_step] / self.problem.n_rows)
         if score < before - COLLAPSE * max(1.0, abs(before)):
             raise NumericalError(f"the {schedule.score} collapsed")
         if schedule.tol is not None and not self.levelled and step > schedule.hold_alpha:
