@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .dense import covariance, fixed_matrices, noisy_covariance
-from .exact_training import fit_exact
+from .exact_training import Rival, fit_exact
 from .kernel import Sites
 from .linalg import diagonal, inverse_factor, symmetric_root
 from .network import Architecture, Network, Output, Params, Paths
@@ -20,6 +20,8 @@ from .stationary import stationary_output
 
 FACTOR_ELEMENTS = 2**24  # in the Cholesky factors of all nodes together
 MAX_NODES = 32
+JUMP_INFLATION = 3.0
+ROUNDING = 1e-14  # of the prior variance; a smaller remainder is lost in the subtraction
 
 
 def _node(output: Output, s: int) -> Output:
@@ -68,16 +70,24 @@ class ExactPosterior(Posterior):
         arrays["n_hedged"] = data.y.new_zeros(())
         posterior = cls(problem.arch, arrays, problem.search.fixed_terms)
         if result.rival is not None:
-            posterior._hedge(*result.rival)
+            posterior._hedge(result.rival)
         noise = float(posterior.runs.noise.mean())
         return Fit(posterior, result.history, result.elbo, noise, result.levelled)
 
-    def _hedge(self, rival_weights: Tensor, rival_errors: Tensor) -> None:
-        """Share the nodes' means between the fits, inversely to their leave-one-out errors."""
-        own = (self.leave_one_out()[0] - self.arrays["y"]).square().sum()
-        share = own / (own + rival_errors.square().sum() + 1e-300)
-        self.arrays["n_hedged"] = (share.clamp_max(0.5) * self.n_nodes).round()
-        self.arrays |= {"stationary_weights": rival_weights, "stationary_errors": rival_errors}
+    def _hedge(self, rival: Rival) -> None:
+        """Give the stationary mean the share of the nodes with the least leave-one-out error.
+
+        A deep fit that gains much likelihood and little accuracy faces jumps between the runs.
+        Its smooth kernel is overconfident there, so the variance grows as well.
+        """
+        errors = self.arrays["y"] - self.leave_one_out()[0]
+        change, own = errors - rival.errors, errors.dot(errors)
+        share = (errors.dot(change) / (change.dot(change) + 1e-300)).clamp(0, 0.5)
+        unresolved = (own / (rival.errors.dot(rival.errors) + 1e-300)).clamp_max(1)
+        for_jumps = 1 + JUMP_INFLATION * unresolved * min(max(rival.deficit, 0.0), 1.0)
+        self.inflation = self.arrays["inflation"] = torch.maximum(self.inflation, for_jumps)
+        self.arrays["n_hedged"] = (share * self.n_nodes).round()
+        self.arrays |= {"stationary_weights": rival.weights, "stationary_errors": rival.errors}
 
     def _hedged(self, means: Tensor, stationary_mean: Callable[[], Tensor]) -> Tensor:
         count = int(self.arrays["n_hedged"])
@@ -107,7 +117,7 @@ class ExactPosterior(Posterior):
             factor, term = (as_tensor(v, X.device) for v in self.terms.diagonals(as_array(X)))
             prior = prior * factor + term
         V = K @ self.whiteners.mT
-        latent = (prior - torch.linalg.vecdot(V, V)).clamp_min(0)
+        latent = (prior - torch.linalg.vecdot(V, V)).clamp_min(0) + ROUNDING * prior
         return Mixture(self._means(X, K), self.inflation * latent + output.noise)
 
     def _components(self, X: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -27,6 +27,14 @@ EVIDENCE_FOR_NOISE = 3.0  # nats
 LEAST_FIRST_LOG_NOISE = -9.0  # some slack, until the hidden layer has found its shape
 
 
+class Rival(NamedTuple):
+    """The stationary fit, where it lost to the deep one."""
+
+    weights: Tensor  # K⁻¹y
+    errors: Tensor  # of each run, left out
+    deficit: float  # nats per row
+
+
 class ExactResult(NamedTuple):
     network: Network  # the better of the stationary and the deep fit
     is_deep: bool
@@ -35,7 +43,7 @@ class ExactResult(NamedTuple):
     history: np.ndarray
     elbo: float
     inflation: float = 1.0
-    rival: tuple[Tensor, Tensor] | None = None  # the stationary fit, if it may share the mean
+    rival: Rival | None = None  # None if the user's α rules it out
     levelled: bool = True
 
 
@@ -206,5 +214,7 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
         is_deep=True,
         elbo=trainer.score,
         inflation=error_inflation(n_estimates + freedom + stationary["log_scale"].numel() + 2, n),
-        rival=(weights, errors) if _handicap(arch) < math.inf else None,
+        rival=Rival(weights, errors, (trainer.score - evidence) / n)
+        if _handicap(arch) < math.inf
+        else None,
     )

@@ -45,7 +45,7 @@ class InducingPosterior(Posterior):
         self.quadrature = Quadrature(self.network, arrays["nodes"])
         self.q_mean, self.q_covariance, _ = output_moments(params["precision"], params["shift"])
         self.output = self._output_layer(self.quadrature.alpha)
-        self.n_nodes = len(arrays["nodes"])
+        self.n_nodes, self.inflation = len(arrays["nodes"]), float(arrays["inflation"])
         self.block_rows = max(64, 2 * BLOCK_ELEMENTS // (self.n_nodes * len(self.q_mean)))
 
     @classmethod
@@ -79,7 +79,7 @@ class InducingPosterior(Posterior):
     def _output_layer(self, alpha: Tensor) -> LayerPosterior:
         basis = self.network.basis(self.arch.n_hidden, alpha)
         q = self.q_mean[None], self.q_covariance[None]
-        return LayerPosterior(basis, *q, self.arch.nu, float(self.arrays["inflation"]))
+        return LayerPosterior(basis, *q, self.arch.nu)
 
     def mean(self, X: Tensor) -> Tensor:
         output, _ = self.quadrature(X)
@@ -90,8 +90,13 @@ class InducingPosterior(Posterior):
         output, _ = self.quadrature(X)
         means, variances = (part[..., 0] for part in self.output.moments(output.sites))
         means = output.amplitude * means + self.network.offset
-        variances = output.amplitude.square() * variances + (output.noise if noisy else 0.0)
-        return Mixture(*(part.expand(self.n_nodes, len(X)) for part in (means, variances)))
+        means = means.expand(self.n_nodes, len(X))
+        variances = self.inflation * output.amplitude.square() * variances
+        variances = variances + (output.noise if noisy else 0.0)
+        return Mixture(self._widened(means, means.mean(0)), variances.expand_as(means))
+
+    def _widened(self, values: Tensor, mean: Tensor) -> Tensor:
+        return mean + self.inflation**0.5 * (values - mean)
 
     def covariance(self, X: Tensor) -> Tensor:
         """The mean of the nodes' covariances, plus the covariance of their means.
@@ -107,9 +112,10 @@ class InducingPosterior(Posterior):
             mean, C = self._output_layer(quadrature.alpha).joint(output.sites)
             means.append((output.amplitude * mean[..., 0]).view(-1))
             total += (C[..., 0, :, :] * outer(output.amplitude, output.amplitude)).view_as(total)
-            diagonal(total).add_(output.noise.view(-1))
+            diagonal(total).add_(output.noise.view(-1) / self.inflation)
         spread = torch.stack(means) - torch.stack(means).mean(0)
-        return (total + (spread.T @ spread) * self._hidden_correlation(X)) / self.n_nodes
+        total += (spread.T @ spread) * self._hidden_correlation(X)
+        return total * (self.inflation / self.n_nodes)
 
     def _hidden_correlation(self, X: Tensor) -> Tensor | float:
         layers, correlations = hidden_posteriors(self.network, self.network.alpha_mean), []
@@ -128,9 +134,12 @@ class InducingPosterior(Posterior):
             return super().sample(X, n_samples, rng)
         size = max(1, 8 * BLOCK_ELEMENTS // (self.arch.width * max(len(X), len(self.q_mean)) ** 2))
         counts = [min(size, n_samples - done) for done in range(0, n_samples, size)]
-        return torch.cat([self._sample_batch(X, count, rng) for count in counts]).T
+        mean = torch.cat([self.mean(block) for block in X.split(self.block_rows)])
+        return torch.cat([self._sample_batch(X, mean, count, rng) for count in counts]).T
 
-    def _sample_batch(self, X: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+    def _sample_batch(
+        self, X: Tensor, mean: Tensor, count: int, rng: np.random.Generator
+    ) -> Tensor:
         alpha = self.network.draw_alpha(rng, count)
         layers = hidden_posteriors(self.network, alpha)
 
@@ -142,4 +151,4 @@ class InducingPosterior(Posterior):
             self._output_layer(alpha), output.sites, normal(rng, (count, 1, len(X)), X)
         )
         noise = output.noise.sqrt() * normal(rng, (count, len(X)), X)
-        return self.network.offset + output.amplitude * f[..., 0] + noise
+        return self._widened(self.network.offset + output.amplitude * f[..., 0], mean) + noise

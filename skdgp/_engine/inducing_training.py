@@ -29,11 +29,12 @@ PLACING_ROWS = 5000  # for placing Z and the first q(u)
 MAX_LOG_SCALE_RANGE = 4.5  # an input that looks idle in a sample must be able to come back
 MAX_FIRST_LOG_VARIANCE = 2.5  # the misfit of m points and the hidden noise both grow with it
 MAX_REACH = 0.3  # from a row to its nearest inducing point, in first length scales
+LEAST_FIRST_LOG_STD = -5.0
 SETTLING_DRAWS = 16
 
 
 def default_steps(n_rows: int) -> int:
-    return round(min(max(4 * n_rows, 100), 2000 * max(n_rows / 10_000, 1) ** 0.4, 10_000))
+    return round(min(max(2 * n_rows, 300), 2000 * max(n_rows / 10_000, 1) ** 0.4, 10_000))
 
 
 def _sizes(problem: Problem) -> list[int]:
@@ -67,6 +68,8 @@ def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
         problem, "log_scale", _covered(problem, start["log_scale"], many.X)
     )
     params = initial_params(problem, start, many.X, standardized(many.y), _sizes(problem))
+    for i in range(problem.arch.n_hidden):  # where the runs are precise, so must the layers be
+        params[f"log_std.{i}"].clamp_(max=max(float(start["log_noise"]) / 2, LEAST_FIRST_LOG_STD))
     m = len(params[f"Z.{problem.arch.n_hidden}"])
     params["precision"] = torch.eye(m, dtype=torch.float64, device=many.X.device)
     params["shift"] = many.X.new_zeros(m)
@@ -115,6 +118,8 @@ def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
         hold_alpha=min(steps // 5, 300),
         rates=relative_rates(params),
         bounds=parameter_bounds(problem),
+        collapse=0.5
+        + 2 / math.sqrt(min(problem.settings.batch_size or BATCH_SIZE, len(problem.runs))),
     )
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 LOG_2PI = math.log(2 * math.pi)
+FAR = {torch.float32: 1e3, torch.float64: 1e5}  # squared norms
 JITTERS = [10.0**power for power in range(-14, -2)]  # as shares of the mean diagonal
 
 
@@ -34,12 +35,12 @@ def squared_distances(a: Tensor, b: Tensor, *, by_differences: bool = False) -> 
     """Squared distances (..., n, m) between the rows of a and b, floored just above zero.
 
     One matrix product does it, with a rounding error that only a kernel with a kink at zero
-    feels. Such a kernel asks for the slower differences.
+    feels, or points very far from the origin. Those get the slower differences.
     """
-    if by_differences:
+    a2, b2 = (a * a).sum(-1, keepdim=True), (b * b).sum(-1, keepdim=True)
+    if by_differences or float(torch.minimum(a2.max(), b2.max())) > FAR[a.dtype]:
         squares = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
     else:
-        a2, b2 = (a * a).sum(-1, keepdim=True), (b * b).sum(-1, keepdim=True)
         left = torch.cat([a, a2, torch.ones_like(a2)], -1)
         right = torch.cat([-2 * b, torch.ones_like(b2), b2], -1)
         squares = left @ right.mT

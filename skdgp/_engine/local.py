@@ -141,7 +141,7 @@ class LocalPosterior(Posterior):
             diagonal(K[rows]).add_(scatter[rows])
             inside = (columns >= start) & (columns < start + size)
             total.index_add_(
-                0, owners[inside], apply(K).T[columns[inside] - start] * E[inside, None]
+                0, owners[inside], apply(K).T[columns[inside] - start] * E[inside][:, None]
             )
         total *= given.stretch.sqrt() * given.stretch.sqrt()[:, None]
         diagonal(total).copy_(given.variance)

@@ -17,10 +17,7 @@ from .randomness import generator, quadrature_nodes
 class LayerPosterior:
     """A layer of unit variance under q(u) = N(mean (k, m), covariance (k, m, m)), whitened."""
 
-    def __init__(
-        self, basis: Basis, mean: Tensor, covariance: Tensor, nu: float, inflation: float = 1.0
-    ) -> None:
-        self.inflation = inflation  # of variances
+    def __init__(self, basis: Basis, mean: Tensor, covariance: Tensor, nu: float) -> None:
         self.inducing, self.nu, W = basis.inducing, nu, basis.whitener
         self.weights = (mean @ W).mT  # (..., m, k)
         self.corrections = [W.mT @ add_diagonal(S, -1.0) @ W for S in covariance]
@@ -32,14 +29,13 @@ class LayerPosterior:
         """Means and variances (..., n, k)."""
         K = correlation(sites, self.inducing, self.nu)
         changes = torch.stack([torch.linalg.vecdot(K @ C, K) for C in self.corrections], -1)
-        return K @ self.weights, (1 + changes).clamp_min(1e-14) * self.inflation
+        return K @ self.weights, (1 + changes).clamp_min(1e-14)
 
     def joint(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """Means (..., n, k) and covariances (..., k, n, n)."""
         K, prior = correlation(sites, self.inducing, self.nu), correlation(sites, sites, self.nu)
         diagonal(prior).fill_(1)
-        covariances = torch.stack([prior + K @ C @ K.mT for C in self.corrections], -3)
-        return K @ self.weights, covariances.mul_(self.inflation)
+        return K @ self.weights, torch.stack([prior + K @ C @ K.mT for C in self.corrections], -3)
 
 
 def hidden_posteriors(network: Network, alpha: Tensor) -> list[LayerPosterior]:

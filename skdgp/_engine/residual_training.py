@@ -94,13 +94,16 @@ def _first_params(problem: Problem, store: Store, trend_log_scale: Tensor) -> Pa
     x, residuals = store.features.x[rows], store.residuals[rows]
     log_variance = (residuals.square().mean() + 1e-12).log()
     log_scale = torch.cat([trend_log_scale - 1, x.new_zeros(1)])
+    step = max(1, len(rows) // 300)
     index = NeighborIndex(store.features.x.cpu().numpy(), as_array((-log_scale).exp()))
-    near = store.features.x[index.others(as_array(rows[:200]), min(10, len(rows) - 1))[:, -1]]
-    reach = ((near - x[:200]) / log_scale.exp()).norm(dim=1).mean()
+    found = index.others(as_array(rows[::step]), min(10, len(rows) - 1))
+    near = store.features.x[found[:, -1]]
+    reach = ((near - x[::step]) / log_scale.exp()).norm(dim=1).mean()
     shrink = (3 * reach).clamp(1e-3, 1).log() if reach > 0 else 0.0  # no wider than neighbours see
     low, high = problem.search.bounds["log_noise"]
     start = {"log_variance": log_variance, "log_scale": log_scale + shrink}
-    start["log_noise"] = (log_variance - 2).clamp(float(low), float(high))
+    scatter = (store.residuals[found[:, 0]] - residuals[::step]).square().mean() / 2
+    start["log_noise"] = (0.7 * scatter + 1e-12).log().clamp(float(low), float(high))
     sizes = [HIDDEN_POINTS] * problem.arch.n_hidden
     params = initial_params(problem, start, x, -0.5 * roughness(residuals), sizes, log_scale + 1)
     params.pop("offset", None)

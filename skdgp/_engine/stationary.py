@@ -49,7 +49,8 @@ class _Likelihood:
             return loss
         # A Cauchy prior settles what a handful of runs cannot, and yields to evidence.
         z = (theta[1:-1] - self.typical_log_scale) / PRIOR_WIDTH
-        return loss + min(1.0, PRIOR_ROWS / len(self.data)) * z.square().log1p().sum()
+        noisy = 2 * torch.sigmoid(theta[-1] - math.log(0.01))  # simulators seldom are
+        return loss + min(1.0, PRIOR_ROWS / len(self.data)) * (z.square().log1p().sum() + noisy)
 
     def value(self, theta: np.ndarray) -> float:
         try:

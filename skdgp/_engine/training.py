@@ -25,7 +25,6 @@ ADAM_DECAYS = (0.9, 0.99)
 COOLING_SHARE = 0.35  # the last part of training, in which steps shrink towards zero
 PATIENCE = 3  # windows without a gain of tol, after which cooling starts
 MAX_RETREATS = 8
-COLLAPSE = 3.0  # a fall by this much per row, within one window, counts as divergence
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,7 @@ class Schedule:
     rates: dict[str, float | Tensor] = field(default_factory=dict)  # multiples of rate, by name
     bounds: Bounds = field(default_factory=dict)
     score: str = "ELBO"
+    collapse: float = 3.0  # a fall that counts as divergence: per row, or times the score if larger
 
     @property
     def window(self) -> int:
@@ -103,6 +103,7 @@ class Trainer:
         }
         self.state = _State(values, values.new_zeros(2, len(self.rates)), schedule.steps)
         self.first_step = 0  # on the present rows
+        self.first_state = self.state.arrays()
         self.key = f"{problem.target}/{stage}"
         if problem.checkpoint and (saved := problem.checkpoint.load(self.key)):
             self.state.restore(saved)
@@ -112,6 +113,7 @@ class Trainer:
         self.state.restore(saved)
         self.state.end, self.state.best = self.schedule.steps, -math.inf
         self.first_step, self.state.retreats = len(self.state.history), 0
+        self.first_state = self.state.arrays()
 
     def _spread(self, value: Callable[[str], float | Tensor]) -> Tensor:
         """One number for each element that Adam trains."""
@@ -179,7 +181,7 @@ class Trainer:
         recent = state.history[max(self.first_step, step - schedule.window) :]
         score = float(np.median(recent)) / self.problem.n_rows
         before = max(state.best, state.history[self.first_step] / self.problem.n_rows)
-        if score < before - COLLAPSE * max(1.0, abs(before)):
+        if score < before - schedule.collapse * max(1.0, abs(before)):
             raise NumericalError(f"the {schedule.score} collapsed")
         if schedule.tol is not None and not self.levelled and step > schedule.hold_alpha:
             state.stalls = 0 if score > state.best + schedule.tol else state.stalls + 1
@@ -195,7 +197,8 @@ class Trainer:
                 "help. Lower learning_rate, allow more noise (noise_level or alpha), or look for "
                 "extreme values in the data."
             ) from error
-        self.state.restore(good)
+        # A state that has failed twice was already spoilt.
+        self.state.restore(good if self.state.retreats == good["counts"][1] else self.first_state)
         self.state.retreats = retreats
 
     def run(self, until: int | None = None) -> Trainer:
