@@ -1,0 +1,115 @@
+"""
+Emulating binary black hole formation
+=====================================
+
+A simulator follows two massive stars, and reports the chirp mass of the pair of black holes that
+they form, or 0 if they form none. So its output has cliffs in 11 dimensions. This fits the
+default deep GP to the 10,000 runs that ship with skdgp, beside a stationary GP (the same
+estimator with one layer), and scores both on the tenth of the runs that they did not see.
+
+The script also takes a larger file of runs, and the paper's settings::
+
+    python plot_black_holes.py runs.csv.gz --paper --layers 2 3 --seeds 0 1 2
+
+The paper's own figures come from another simulator, COMPAS, so they are only a rough guide.
+"""
+
+import argparse
+import gzip
+import sys
+import time
+import zlib
+
+import matplotlib.pyplot as plt
+import numpy as np
+from sklearn.model_selection import train_test_split
+
+from skdgp import DeepGPRegressor
+from skdgp.datasets import load_black_holes
+from skdgp.metrics import coverage, crps, nash_sutcliffe_efficiency
+from skdgp.plotting import EmulationDisplay
+
+COLUMNS = "m1,m2,a_au,v1,theta1,phi1,omega1,v2,theta2,phi2,omega2,chirp_mass"
+MIN_RUNS = 100
+PAPER = {2: (0.9431, 0.917), 3: (0.9576, 0.904)}  # NSE and coverage, by the number of layers
+
+
+def read_runs(path):
+    """Return X and y as ``load_black_holes`` does: with the separation as its log10."""
+    names = COLUMNS.split(",")
+    with (gzip.open if path.endswith(".gz") else open)(path, "rt", encoding="utf-8-sig") as file:
+        header = [name.strip(' "\n') for name in file.readline().split(",")]
+        lines = [line for line in file if line.strip()]
+    if missing := [name for name in names if name not in header]:
+        raise ValueError(f"its first line lacks the columns {', '.join(missing)}")
+    if len(lines) < MIN_RUNS:
+        raise ValueError(f"it has {len(lines)} runs, and at least {MIN_RUNS} are needed")
+    table = np.loadtxt(lines, delimiter=",", usecols=[header.index(name) for name in names])
+    if not (finite := np.isfinite(table).all(axis=1)).all():
+        raise ValueError(f"run {finite.argmin() + 1} has a value that is NaN or infinite")
+    separation = table[:, names.index("a_au")]
+    if (separation <= 0).any():
+        raise ValueError("a_au must be positive: give the separation in AU, not its logarithm")
+    np.log10(separation, out=separation)
+    return table[:, :-1], table[:, -1]
+
+
+parser = argparse.ArgumentParser(description="Emulate a simulator of binary black holes.")
+parser.add_argument("path", nargs="?", help=f"a .csv or .csv.gz with the columns {COLUMNS}")
+parser.add_argument(
+    "--paper", action="store_true", help="100 inducing points, no neighbours, 5%% held out"
+)
+parser.add_argument("--layers", type=int, nargs="+", default=[2], help="depths to fit")
+parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="each splits and fits anew")
+args = parser.parse_args()
+if min(args.layers) < 1 or min(args.seeds) < 0:
+    parser.error("--layers must be at least 1, and --seeds at least 0")
+try:
+    X, y = load_black_holes(return_X_y=True) if args.path is None else read_runs(args.path)
+except (OSError, EOFError, ValueError, zlib.error) as error:
+    parser.error(f"cannot use {args.path}: {error}")
+
+# %%
+# The inputs go in as they are: the estimator scales them itself. The CRPS, in solar masses, judges
+# the mean and the std together, and lower is better. The plot shows the first seed.
+
+settings = {"conditioning": "inducing", "n_inducing": 100} if args.paper else {}
+held_out = 0.05 if args.paper else 0.1
+names = {n: f"Deep GP, {n} layers" if n > 1 else "Stationary GP" for n in sorted({1, *args.layers})}
+panels = {}
+
+print(f"{len(y):,} runs, {held_out:.0%} of them held out")
+print(f"{'':18} {'seed':>5} {'NSE':>7} {'95% coverage':>13} {'CRPS':>6} {'fit, s':>7}", flush=True)
+for n_layers, name in names.items():
+    for seed in args.seeds:
+        X_train, X_test, y_train, y_test = train_test_split(
+            X, y, test_size=held_out, random_state=seed
+        )
+        model = DeepGPRegressor(
+            n_layers=n_layers, verbose=int(sys.stderr.isatty()), random_state=seed, **settings
+        )
+        start = time.perf_counter()
+        model.fit(X_train, y_train)
+        seconds = time.perf_counter() - start
+        mean, std = model.predict(X_test, return_std=True)
+        lower, upper = model.predict_interval(X_test)
+        print(
+            f"{name:18} {seed:5} {nash_sutcliffe_efficiency(y_test, mean):7.2%} "
+            f"{coverage(y_test, lower, upper):13.1%} {crps(y_test, mean, std):6.3f} {seconds:7.0f}",
+            flush=True,
+        )
+        display = EmulationDisplay(
+            y_true=y_test, mean=mean, lower=lower, upper=upper, target_name="chirp mass"
+        )
+        panels.setdefault(name, display)
+    if args.paper and n_layers in PAPER:
+        nse, covered = PAPER[n_layers]
+        print(f"{'  the paper, on COMPAS':24} {nse:7.2%} {covered:13.1%}")
+
+figure = plt.figure(figsize=(4.6 * len(panels), 4.8), layout="constrained")
+axes = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
+for ax, (name, display) in zip(axes, panels.items(), strict=True):
+    display.plot(ax)
+    ax.set_title(f"{name}\n{ax.get_title()}")
+figure.savefig("black_holes.png")
+print("Saved black_holes.png")
