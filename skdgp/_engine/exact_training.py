@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .dense import fixed_matrices, log_evidence, noisy_covariance
-from .initialization import initial_params, parameter_bounds, roughness, standardized
+from .initialization import initial_params, parameter_bounds, roughness, standardized, switched_off
 from .linalg import cholesky
-from .network import Architecture, Network, Output, Params, Paths, error_inflation
+from .network import Network, Output, Params, Paths, error_inflation
 from .problem import NO_NOISE, Batch, Problem
 from .stationary import SCOUTING_ROWS, fit_stationary, stationary_output
 from .training import Schedule, Trainer
@@ -146,27 +146,12 @@ def _best_start(problem: Problem, elbo: ExactElbo, stationary: Params, errors: T
     return max(scouts, key=lambda p: sum(float(elbo(p, problem.rng("race", i))) for i in range(4)))
 
 
-def _switched_off(problem: Problem, data: Batch, stationary: Params) -> Params:
-    """The stationary GP as a deep one with α = 0 and hidden layers at their prior."""
-    plain = problem.with_architecture(alpha_mode="fixed", alpha_value=0.0, heteroscedastic=False)
-    params = initial_params(plain, stationary, data.X, 0 * data.y, [1] * problem.arch.n_hidden)
-    hidden = [name for name in params if name.startswith(("mean.", "log_std."))]
-    return params | {name: torch.zeros_like(params[name]) for name in hidden}
-
-
 def _count_fitted(network: Network) -> tuple[int, float]:
     """Point estimates that the deep model adds, and the degrees of freedom of its hidden layers."""
     p, hidden = network.params, range(network.arch.n_hidden)
     names = [f"log_scale.{i}" for i in hidden] + [k for k in ("beta", "gamma", "offset") if k in p]
     freedom = sum(float((1 - (2 * p[f"log_std.{i}"]).exp()).clamp_min(0).sum()) for i in hidden)
     return sum(p[name].numel() for name in names), freedom
-
-
-def _handicap(arch: Architecture) -> float:
-    """Nats by which the user's α or its prior count against the stationary GP, where α = 0."""
-    if arch.alpha_mode == "estimate":
-        return 0.5 * (arch.alpha_prior[0] / arch.alpha_prior[1]) ** 2
-    return math.inf if arch.alpha_mode == "fixed" else 0.0
 
 
 def _stationary(problem: Problem, data: Batch, warm: Params | None) -> tuple[Params, float]:
@@ -190,7 +175,7 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
             problem, (stationary, evidence) = silent, candidate
         if warm and ("gamma" in warm[1]) != (arch.heteroscedastic and problem is not silent):
             warm = None
-    plain = Network(arch, _switched_off(problem, data, stationary))
+    plain = Network(arch, switched_off(problem, stationary, data.X))
     result = ExactResult(plain, False, stationary, {}, np.array([evidence]), evidence)
     nothing_to_learn = bool(data.y.max() == data.y.min()) and arch.alpha_mode != "fixed"
     if not arch.n_hidden or nothing_to_learn or (terms is not None and terms.stand_alone):
@@ -207,7 +192,7 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
         deep=network.params, history=trainer.history, levelled=trainer.levelled
     )
     n_estimates, freedom = _count_fitted(network)
-    if trainer.score - evidence + _handicap(arch) < n_estimates:  # Akaike's rule
+    if trainer.score - evidence + arch.stationary_handicap < n_estimates:  # Akaike's rule
         return result
     return result._replace(
         network=network,
@@ -215,6 +200,6 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
         elbo=trainer.score,
         inflation=error_inflation(n_estimates + freedom + stationary["log_scale"].numel() + 2, n),
         rival=Rival(weights, errors, (trainer.score - evidence) / n)
-        if _handicap(arch) < math.inf
+        if arch.stationary_handicap < math.inf
         else None,
     )

@@ -32,7 +32,7 @@ def _draw_jointly(layer: LayerPosterior, sites: Sites, noise: Tensor) -> Tensor:
 def _inflation(network: Network, n_rows: int) -> float:
     """For Z and δ, which are point estimates. A stationary sparse GP needs none."""
     fitted = [v.numel() for k, v in network.params.items() if k.startswith(("Z.", "delta."))]
-    return error_inflation(sum(fitted), n_rows) if network.arch.n_hidden else 1.0
+    return error_inflation(sum(fitted), n_rows) if network.alpha_mean.any() else 1.0
 
 
 class InducingPosterior(Posterior):
@@ -50,8 +50,8 @@ class InducingPosterior(Posterior):
 
     @classmethod
     def fit(cls, problem: Problem, previous: InducingPosterior | None = None) -> Fit:
-        trainer, params = fit_inducing(problem, previous.network.params if previous else None)
-        return cls.finish(problem, params, trainer.history, trainer.score, trainer.levelled)
+        trainer, params, elbo = fit_inducing(problem, previous.network.params if previous else None)
+        return cls.finish(problem, params, trainer.history, elbo, trainer.levelled)
 
     @classmethod
     def finish(

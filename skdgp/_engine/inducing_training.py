@@ -8,16 +8,17 @@ from dataclasses import replace
 
 import torch
 
-from .dsvi import NOISE_FLOOR, MinibatchElbo, expected_errors, optimal_output, output_moments
+from .dsvi import NOISE_FLOOR, MinibatchElbo, elbo, expected_errors, optimal_output, output_moments
 from .initialization import (
     initial_params,
     parameter_bounds,
     relative_rates,
     spread_points,
     standardized,
+    switched_off,
 )
 from .linalg import squared_distances
-from .network import Network, Params
+from .network import INDUCING_JITTER, Network, Params
 from .problem import DEFAULT_BOUNDS, Batch, Problem, as_array, as_tensor
 from .stationary import fit_stationary
 from .training import Schedule, Trainer
@@ -30,20 +31,27 @@ MAX_LOG_SCALE_RANGE = 4.5  # an input that looks idle in a sample must be able t
 MAX_FIRST_LOG_VARIANCE = 2.5  # the misfit of m points and the hidden noise both grow with it
 MAX_REACH = 0.3  # from a row to its nearest inducing point, in first length scales
 LEAST_FIRST_LOG_STD = -5.0
+ROWS_PER_TREND_POINT = 8  # at least, or a trend leaves no honest residuals
 SETTLING_DRAWS = 16
 
 
 def default_steps(n_rows: int) -> int:
-    return round(min(max(2 * n_rows, 300), 2000 * max(n_rows / 10_000, 1) ** 0.4, 10_000))
+    return round(min(max(2 * n_rows, 300), max(1700 * (n_rows / 10_000) ** 0.35, 1200), 10_000))
 
 
 def _sizes(problem: Problem) -> list[int]:
-    chosen = problem.settings.n_inducing
-    return [chosen or 128] * problem.arch.n_hidden + [chosen or 256]
+    """Inducing points in each layer."""
+    chosen, n = problem.settings.n_inducing, problem.n_rows
+    output = min(256, max(4, n // ROWS_PER_TREND_POINT)) if problem.is_trend else 256
+    return [chosen or min(max(n // 100, 64), 128)] * problem.arch.n_hidden + [chosen or output]
 
 
 def _clipped(problem: Problem, name: str, value: torch.Tensor) -> torch.Tensor:
     return value.clamp(*(as_tensor(end, value.device) for end in problem.search.bounds[name]))
+
+
+def _prior_output(Z: torch.Tensor) -> Params:
+    return {"precision": torch.diag(Z.new_ones(len(Z))), "shift": Z.new_zeros(len(Z))}
 
 
 def _covered(problem: Problem, log_scale: torch.Tensor, X: torch.Tensor) -> torch.Tensor:
@@ -70,9 +78,7 @@ def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
     params = initial_params(problem, start, many.X, standardized(many.y), _sizes(problem))
     for i in range(problem.arch.n_hidden):  # where the runs are precise, so must the layers be
         params[f"log_std.{i}"].clamp_(max=max(float(start["log_noise"]) / 2, LEAST_FIRST_LOG_STD))
-    m = len(params[f"Z.{problem.arch.n_hidden}"])
-    params["precision"] = torch.eye(m, dtype=torch.float64, device=many.X.device)
-    params["shift"] = many.X.new_zeros(m)
+    params |= _prior_output(params[f"Z.{problem.arch.n_hidden}"])
     network, row_weight = Network(problem.arch, params), problem.n_rows / len(many)
     for _ in range(2):  # the noise must also cover what m points cannot resolve
         params |= optimal_output(network, many, rng, row_weight, 1)
@@ -116,7 +122,7 @@ def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
         problem.settings.learning_rate or RATE,
         problem.settings.tol,
         hold_alpha=min(steps // 5, 300),
-        rates=relative_rates(params),
+        rates=relative_rates(params) | {"log_noise": 2.0, "alpha": 2.0},
         bounds=parameter_bounds(problem),
         collapse=0.5
         + 2 / math.sqrt(min(problem.settings.batch_size or BATCH_SIZE, len(problem.runs))),
@@ -128,10 +134,44 @@ def objective_for(problem: Problem, params: Params) -> MinibatchElbo:
     return MinibatchElbo(problem, batch_size, len(params["shift"]))
 
 
-def fit_inducing(problem: Problem, warm: Params | None) -> tuple[Trainer, Params]:
+def _stationary_rival(problem: Problem) -> tuple[Params, float]:
+    """The exact stationary GP, as a deep one with α = 0 and Z = X, and its ELBO."""
+    data, rng = problem.batch(), problem.rng("rival")
+    start = fit_stationary(problem, data)
+    blur = start["log_variance"] + math.log(INDUCING_JITTER)  # below which Z resolves nothing
+    start["log_noise"] = _clipped(problem, "log_noise", torch.maximum(start["log_noise"], blur))
+    params = switched_off(problem, start, data.X) | {f"Z.{problem.arch.n_hidden}": data.X}
+    network = Network(problem.arch, params | _prior_output(data.X))
+    if not problem.arch.warps:
+        network.params[f"delta.{problem.arch.n_hidden}"] = data.X.new_zeros(
+            len(data), problem.arch.width
+        )
+    network.params |= optimal_output(network, data, rng, 1.0, 1)
+    return network.params, float(elbo(network, data, rng))
+
+
+def _settled(problem: Problem, trainer: Trainer) -> tuple[Params, float]:
+    """For runs that fit in one batch: the best q(u), and the stationary GP if that is better."""
+    arch, params, rng = problem.arch, trainer.params, problem.rng("last q")
+    n_draws = SETTLING_DRAWS if arch.n_hidden else 1
+    params |= optimal_output(Network(arch, params), problem.batch(), rng, 1.0, n_draws)
+    finished = trainer.levelled or problem.settings.max_iter is None
+    comparable = (
+        arch.n_hidden and len(params["shift"]) == problem.n_rows and "projection.0" not in params
+    )
+    if finished and comparable:
+        rival, score = _stationary_rival(problem)
+        if score - arch.stationary_handicap > trainer.score:
+            return rival, score
+    return params, trainer.score
+
+
+def fit_inducing(problem: Problem, warm: Params | None) -> tuple[Trainer, Params, float]:
     problem = with_room_for_misfit(problem)
     if warm and 1.5 * len(warm["shift"]) < min(problem.n_rows, _sizes(problem)[-1]):
         warm = None  # the runs have outgrown the inducing points
+    if warm and not warm.get("alpha", warm["shift"]).any():
+        warm = None  # switched-off layers do not come back
     params = warm or first_params(problem)
     steps = problem.settings.max_iter or default_steps(problem.n_rows) // (4 if warm else 1)
     schedule = schedule_for(problem, params, steps)
@@ -141,9 +181,6 @@ def fit_inducing(problem: Problem, warm: Params | None) -> tuple[Trainer, Params
         schedule.rates["Z.0"] = 0.0  # Z = X is already exact
     objective = objective_for(problem, params)
     trainer = Trainer(problem, "inducing", params, objective, schedule).run()
-    params = trainer.params
     if problem.team.size == 1 and len(problem.runs) == problem.n_rows <= PLACING_ROWS:
-        n_draws = SETTLING_DRAWS if problem.arch.n_hidden else 1
-        network, rng = Network(problem.arch, params), problem.rng("last q")
-        params |= optimal_output(network, problem.batch(), rng, 1.0, n_draws)
-    return trainer, params
+        return trainer, *_settled(problem, trainer)
+    return trainer, trainer.params, trainer.score

@@ -99,9 +99,17 @@ def initial_params(
         _imitate(Network(arch, params), X, pattern)
     if arch.heteroscedastic:
         params |= {"beta": X.new_zeros(k), "offset": X.new_zeros(())}
-        if not problem.search.holds("log_noise"):
+        if not (problem.search.holds("log_noise") or problem.is_trend):
             params["gamma"] = X.new_zeros(k)
     return params
+
+
+def switched_off(problem: Problem, stationary: Params, X: Tensor) -> Params:
+    """The stationary GP as a deep one with α = 0 and hidden layers at their prior."""
+    plain = problem.with_architecture(alpha_mode="fixed", alpha_value=0.0, heteroscedastic=False)
+    params = initial_params(plain, stationary, X, 0 * X[:, 0], [1] * problem.arch.n_hidden)
+    hidden = [name for name in params if name.startswith(("mean.", "log_std."))]
+    return params | {name: torch.zeros_like(params[name]) for name in hidden}
 
 
 def _project(params: Params, X: Tensor, last: int, k: int) -> Tensor:

@@ -21,22 +21,13 @@ from .residuals import NUGGET, Conditional, Features, Store, residual_architectu
 
 N_NEIGHBORS = 40
 TREND_NODES = 4  # every run passes through the trend, and the residual model absorbs its errors
-ROWS_PER_INDUCING_POINT = 8  # at least, or the trend leaves no honest residuals
+TREND_LOG_NOISE = (-14.0, 5.0)  # always learnt: it is what the residual model will explain
 
 
 def _features(trend: InducingPosterior, X: Tensor) -> Features:
     mean, variance = trend.mixture(X, noisy=False).moments()
     doubt = variance / trend.network.params["log_variance"].exp()
     return Features(torch.cat([X, mean[:, None]], 1), doubt.clamp(1e-12, 1.0))
-
-
-def _trend_problem(problem: Problem) -> Problem:
-    """One noise level, always learnt: it stands for all that the residual model will explain."""
-    m = problem.settings.n_inducing
-    if m is None and problem.n_rows < 256 * ROWS_PER_INDUCING_POINT:
-        m = max(4, problem.n_rows // ROWS_PER_INDUCING_POINT)
-    problem = problem.with_architecture(heteroscedastic=False).with_noise_bounds(-14.0, 5.0)
-    return replace(problem, settings=replace(problem.settings, n_inducing=m))
 
 
 def _store(problem: Problem, trend: InducingPosterior) -> Store:
@@ -67,7 +58,8 @@ class LocalPosterior(Posterior):
 
     @classmethod
     def fit(cls, problem: Problem, previous: LocalPosterior | None = None) -> Fit:
-        fit = InducingPosterior.fit(_trend_problem(problem), previous.trend if previous else None)
+        first_stage = replace(problem.with_noise_bounds(*TREND_LOG_NOISE), is_trend=True)
+        fit = InducingPosterior.fit(first_stage, previous.trend if previous else None)
         network = fit.posterior.network
         nodes = Quadrature.nodes_for(network, TREND_NODES)
         plain = {"nodes": nodes, "inflation": nodes.new_ones(())}

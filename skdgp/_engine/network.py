@@ -65,6 +65,13 @@ class Architecture:
     def warps(self) -> bool:
         return self.layer_type == "warping"
 
+    @property
+    def stationary_handicap(self) -> float:
+        """Nats by which the user's α or its prior count against the stationary GP, where α = 0."""
+        if self.alpha_mode == "estimate":
+            return 0.5 * (self.alpha_prior[0] / self.alpha_prior[1]) ** 2
+        return math.inf if self.alpha_mode == "fixed" else 0.0
+
     def alpha_shape(self, n_inputs: int) -> tuple[int, int]:
         per_layer, per_input = "layer" in self.alpha_sharing, "input" in self.alpha_sharing
         return self.n_hidden if per_layer else 1, n_inputs if per_input else 1

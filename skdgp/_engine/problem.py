@@ -127,6 +127,7 @@ class Problem:
     device: torch.device | str = "cpu"
     team: Team = field(default_factory=Team)
     checkpoint: Checkpoint | None = None
+    is_trend: bool = False  # a first stage, whose one noise level stands for the second
     target: int = 0  # tells the stages of several targets apart in one checkpoint
 
     def rng(self, purpose: str, *counters: int) -> np.random.Generator:

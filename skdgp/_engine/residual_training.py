@@ -22,6 +22,7 @@ from .training import Schedule, Trainer
 RATE = 0.05
 BATCH_SIZE = 128
 HIDDEN_POINTS = 48
+TRAINING_NEIGHBORS = 30  # enough to learn the kernel; predictions gain from more
 ROUNDS = (0.15, 0.25, 0.6)  # shares of the steps; neighbours are found afresh for each
 POOL_ROWS = 30_000  # the most rows whose neighbours one round looks up
 CALIBRATION_ROWS = 8000
@@ -102,7 +103,7 @@ def _first_params(problem: Problem, store: Store, trend_log_scale: Tensor) -> Pa
     shrink = (3 * reach).clamp(1e-3, 1).log() if reach > 0 else 0.0  # no wider than neighbours see
     low, high = problem.search.bounds["log_noise"]
     start = {"log_variance": log_variance, "log_scale": log_scale + shrink}
-    scatter = (store.residuals[found[:, 0]] - residuals[::step]).square().mean() / 2
+    scatter = (store.residuals[found] - residuals[::step, None]).square().mean() / 2
     start["log_noise"] = (0.7 * scatter + 1e-12).log().clamp(float(low), float(high))
     sizes = [HIDDEN_POINTS] * problem.arch.n_hidden
     params = initial_params(problem, start, x, -0.5 * roughness(residuals), sizes, log_scale + 1)
@@ -143,7 +144,9 @@ def fit_residuals(
     for i, share in enumerate(ROUNDS[1:2] if warm else ROUNDS):
         steps, stage = math.ceil(share * budget), f"residuals {i + 1}"
         pool = subset(problem.rng(stage), n, min(POOL_ROWS, steps * BATCH_SIZE))
-        neighbors = index_for(params, problem.arch.n_hidden, store).others(pool, count)
+        neighbors = index_for(params, problem.arch.n_hidden, store).others(
+            pool, min(count, TRAINING_NEIGHBORS)
+        )
         tensors = (torch.as_tensor(array, device=device) for array in (pool, neighbors))
         objective = _LeaveOneOutScore(problem, store, constants, *tensors)
         schedule = Schedule(
