@@ -1,0 +1,46 @@
+"""Sphinx settings. The manual builds and reads offline, so formulas are plain Unicode text."""
+
+import re
+
+import skdgp
+
+project = "skdgp"
+author = "The skdgp developers"
+copyright = author
+release = skdgp.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+
+autodoc_typehints = "none"  # the docstrings give shapes as well
+numpydoc_show_class_members = False
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "auto_examples",
+    "filename_pattern": r"[\\/]plot_",  # the others are shown but not run
+    "within_subsection_order": "ExampleTitleSortKey",
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
+
+html_theme = "furo"
+html_title = f"skdgp {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_show_sourcelink = False
+
+
+def _escape_shapes(app, what, name, obj, options, lines):
+    """In a shape such as ``(n_iter_,)``, reStructuredText would read the underscore as a link."""
+    lines[:] = [re.sub(r"(?<=shape \()(\w+)_(?=[,)])", r"\1\\_", line) for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", _escape_shapes)
