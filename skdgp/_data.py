@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._engine.notices import warn
 from ._engine.problem import Runs
 from ._engine.team import Team
 from ._planning import given_kernel
 from ._scaling import ScaledRows, Units, column_moments, input_units, target_units
 from ._validation import check_combinations, check_inputs, check_known_noise, check_targets
-from ._warnings import warn
 
-NUGGET = 1e-8  # an ``alpha`` up to this steadies the algebra, and describes no real noise
+NEGLIGIBLE_NOISE = 1e-8  # an ``alpha`` up to this steadies the algebra, and describes no real noise
 
 
 class Data(NamedTuple):
@@ -57,7 +57,7 @@ def with_repeats_averaged(data: Data) -> Data:
 
     Rows with known noise are free to disagree, and stay as they are.
     """
-    exact = data.known_noise <= NUGGET
+    exact = data.known_noise <= NEGLIGIBLE_NOISE
     if not exact.any():
         return data
     _, group, counts = np.unique(data.X[exact], axis=0, return_inverse=True, return_counts=True)

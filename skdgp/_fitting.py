@@ -11,11 +11,11 @@ from . import _identity, _planning
 from ._attributes import fitted_attributes, fitted_target
 from ._data import Data, checked_data, kept_runs, measured_units, with_repeats_averaged
 from ._engine.checkpoint import Checkpoint
+from ._engine.notices import warn
 from ._engine.streaming import Stream, continue_stream, stream_after_fit
 from ._engine.team import Team
 from ._target import Target
 from ._validation import check_known_noise, seed_from
-from ._warnings import warn
 
 
 def _checked_together(model: Any, X: Any, y: Any, team: Team) -> Data:

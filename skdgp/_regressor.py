@@ -143,7 +143,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Notes
     -----
     With several targets, ``alpha_mean_``, ``alpha_std_``, ``noise_level_``, ``length_scale_`` and
-    every prediction gain a last axis for them.
+    predictions gain a last axis for them; in ``sample_y`` it is the middle one. Under ``"local"``,
+    α, the ELBO, the layers and the length scales are those of the inducing stage.
 
     References
     ----------

@@ -5,7 +5,8 @@ import pytest
 from toy_runs import cliff, runs, smooth
 
 from skdgp import DeepGPRegressor
-from skdgp._planning import EXACT_ROWS, choose_conditioning
+from skdgp._planning import EXACT_ROWS
+from skdgp.datasets import plateau_function
 
 
 def scores(model, function, noise=0.0):
@@ -44,19 +45,33 @@ def test_deep_model_ties_one_layer_on_a_smooth_function():
     assert coverage >= 0.9
 
 
-@pytest.mark.parametrize(("function", "noise"), [(steep, 0.03), (smooth, 0.03)])
-def test_accuracy_does_not_jump_between_exact_and_local(function, noise):
-    X, y = runs(function, 300, noise=noise)
-    model = DeepGPRegressor(max_iter=250, tol=None, random_state=0)
-    exact, local = (
-        scores(model.set_params(conditioning=name).fit(X, y), function, noise)
-        for name in ("exact", "local")
-    )
+def test_accuracy_does_not_jump_where_auto_switches():
+    X, y = runs(steep, EXACT_ROWS + 1, noise=0.03)
+    models = [DeepGPRegressor(random_state=0).fit(X[:n], y[:n]) for n in (EXACT_ROWS, len(X))]
+    assert [model.conditioning_ for model in models] == ["exact", "local"]
+    exact, local = (scores(model, steep, 0.03) for model in models)
     assert 1 / 1.25 < local[0] / exact[0] < 1.25
     assert 0.9 <= exact[2] <= 0.99
     assert 0.9 <= local[2] <= 0.99
 
 
-def test_auto_is_exact_for_few_runs_and_local_for_many():
-    names = [choose_conditioning(DeepGPRegressor(), n)[0] for n in (EXACT_ROWS, EXACT_ROWS + 1)]
-    assert names == ["exact", "local"]
+def test_local_intervals_are_honest_on_a_small_noisy_design():
+    X, y = runs(smooth, 300, noise=0.03)
+    model = DeepGPRegressor(conditioning="local", max_iter=250, tol=None, random_state=0)
+    assert 0.9 <= scores(model.fit(X, y), smooth, 0.03)[2] <= 0.99
+
+
+def test_predictions_do_not_sag_between_the_lines_of_a_grid():
+    axis = np.linspace(0, 1, 14)
+    X = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    new = np.random.default_rng(0).random((1000, 2))
+    deep, plain = (
+        DeepGPRegressor(n_layers=n, random_state=0).fit(X, plateau_function(X)) for n in (2, 1)
+    )
+    errors = [np.std(model.predict(new) - plateau_function(new)) for model in (deep, plain)]
+    assert errors[0] < 1.1 * errors[1]
+
+
+def test_noise_beside_a_cliff_is_not_explained_away():
+    model = DeepGPRegressor(random_state=0).fit(*runs(cliff, 50, noise=0.05))
+    assert 0.05**2 / 5 < model.noise_level_ < 5 * 0.05**2

@@ -49,7 +49,7 @@ def test_repeated_rows_predict_their_mean_and_show_their_scatter(conditioning):
 def test_more_repeats_of_a_row_than_neighbours_still_show_their_scatter(conditioning):
     x = np.repeat([0.0, 1.0, 2.0], 30)
     y = 10 * x**2 + np.random.default_rng(0).normal(size=90)
-    model = quick(conditioning, max_iter=30).fit(x[:, None], y)
+    model = quick(conditioning, max_iter=200).fit(x[:, None], y)
     mean, std = model.predict([[0], [1], [2]], return_std=True)
     assert_allclose(mean, [0, 10, 40], atol=1)
     assert_allclose(std, 1, atol=0.5)
@@ -240,7 +240,7 @@ def test_there_may_be_fewer_rows_than_inducing_points_or_neighbours(conditioning
 )
 def test_thousands_of_noiseless_points_on_a_line_are_fitted(params):
     x = np.linspace(0, 1, 3000)[:, None]
-    model = DeepGPRegressor(max_iter=20, tol=None, random_state=0, **params)
+    model = DeepGPRegressor(max_iter=200, tol=None, random_state=0, **params)
     model.fit(x, 2 * x[:, 0] + 1)
     new = np.linspace(0.001, 0.999, 40)[:, None]
     mean, std = model.predict(new, return_std=True)
@@ -280,7 +280,7 @@ def test_a_cluster_of_far_queries_has_the_same_covariance_wherever_it_is(conditi
 @each_conditioning
 def test_a_fast_well_sampled_wave_is_not_written_off_as_noise(conditioning):
     x, new = np.linspace(0, 1, 240)[:, None], np.linspace(0.01, 0.99, 77)[:, None]
-    model = by_default(conditioning, max_iter=20, tol=None).fit(x, np.sin(150 * x[:, 0]))
+    model = by_default(conditioning, max_iter=150, tol=None).fit(x, np.sin(150 * x[:, 0]))
     assert model.score(new, np.sin(150 * new[:, 0])) > 0.99
     assert model.noise_level_ < 0.01
 

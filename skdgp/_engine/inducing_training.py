@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import replace
 
 import torch
@@ -19,6 +18,7 @@ from .initialization import (
 )
 from .linalg import squared_distances
 from .network import INDUCING_JITTER, Network, Params
+from .notices import warn
 from .problem import DEFAULT_BOUNDS, Batch, Problem, as_array, as_tensor
 from .stationary import fit_stationary
 from .training import Schedule, Trainer
@@ -61,14 +61,19 @@ def _covered(problem: Problem, log_scale: torch.Tensor, X: torch.Tensor) -> torc
     return log_scale + (squares.mean().sqrt() / MAX_REACH).clamp_min(1).log()
 
 
-def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
-    """Every layer starts from the stationary fit's length scales, or α collapses to 0."""
-    search, rng = problem.search, problem.rng("first q")
+def _modest_start(problem: Problem, data: Batch) -> Params:
+    """The stationary fit, with a variance that inducing points and hidden layers can carry."""
+    search = problem.search
     if problem.arch.n_hidden or problem.n_rows > _sizes(problem)[-1]:
         low, high = search.bounds["log_variance"]
         modest = {"log_variance": (low, max(low, min(high, MAX_FIRST_LOG_VARIANCE)))}
         search = replace(search, bounds=search.bounds | modest)
-    start = fit_stationary(replace(problem, search=search), few)
+    return fit_stationary(replace(problem, search=search), data)
+
+
+def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
+    """Every layer starts from the stationary fit's length scales, or α collapses to 0."""
+    start, rng = _modest_start(problem, few), problem.rng("first q")
     if len(few) < problem.n_rows:
         log_scale = start["log_scale"].clamp_max(start["log_scale"].min() + MAX_LOG_SCALE_RANGE)
         start["log_scale"] = _clipped(problem, "log_scale", log_scale)
@@ -96,12 +101,10 @@ def with_room_for_misfit(problem: Problem) -> Problem:
     known = float(problem.sample(START_ROWS).known_noise.mean())
     if known + math.exp(problem.search.bounds["log_noise"][0]) >= NOISE_FLOOR:
         return problem
-    warnings.warn(
+    warn(
         f"conditioning='inducing' cannot interpolate {problem.n_rows:,} runs with "
         f"{_sizes(problem)[-1]} inducing points, so it learns a noise level for what they miss. "
         "Use 'exact' or 'local' to interpolate.",
-        UserWarning,
-        stacklevel=2,
     )
     return problem.with_noise_bounds(*DEFAULT_BOUNDS["log_noise"])
 
@@ -137,7 +140,7 @@ def objective_for(problem: Problem, params: Params) -> MinibatchElbo:
 def _stationary_rival(problem: Problem) -> tuple[Params, float]:
     """The exact stationary GP, as a deep one with α = 0 and Z = X, and its ELBO."""
     data, rng = problem.batch(), problem.rng("rival")
-    start = fit_stationary(problem, data)
+    start = _modest_start(problem, data)
     blur = start["log_variance"] + math.log(INDUCING_JITTER)  # below which Z resolves nothing
     start["log_noise"] = _clipped(problem, "log_noise", torch.maximum(start["log_noise"], blur))
     params = switched_off(problem, start, data.X) | {f"Z.{problem.arch.n_hidden}": data.X}

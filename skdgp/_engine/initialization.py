@@ -16,6 +16,7 @@ from .randomness import normal
 
 HIDDEN_STD = 0.1  # of a whitened q(u) at first; at 1 the layer is noise and gets switched off
 KMEANS_STEPS = 8
+IDLE_POINTS = 16  # in a switched-off layer, whose Z still marks where the runs were
 
 
 def spread_points(X: Tensor, log_scale: Tensor, m: int, rng: np.random.Generator) -> Tensor:
@@ -107,7 +108,9 @@ def initial_params(
 def switched_off(problem: Problem, stationary: Params, X: Tensor) -> Params:
     """The stationary GP as a deep one with α = 0 and hidden layers at their prior."""
     plain = problem.with_architecture(alpha_mode="fixed", alpha_value=0.0, heteroscedastic=False)
-    params = initial_params(plain, stationary, X, 0 * X[:, 0], [1] * problem.arch.n_hidden)
+    params = initial_params(
+        plain, stationary, X, 0 * X[:, 0], [min(len(X), IDLE_POINTS)] * problem.arch.n_hidden
+    )
     hidden = [name for name in params if name.startswith(("mean.", "log_std."))]
     return params | {name: torch.zeros_like(params[name]) for name in hidden}
 
@@ -162,6 +165,6 @@ def parameter_bounds(problem: Problem) -> Bounds:
     bounds[f"log_scale.{arch.n_hidden}"] = (low, high)
     for i in range(arch.n_hidden):
         bounds |= {f"log_scale.{i}": (-12.0, 12.0), f"log_std.{i}": (-12.0, 1.0)}
-    # (α, f) and (−α, −f) are one model.
+    # (α, f) and (−α, −f) are one model. With an α for each input, this also gives them one sign.
     bounds["alpha"] = (arch.alpha_value,) * 2 if arch.alpha_mode == "fixed" else (0.0, math.inf)
     return bounds

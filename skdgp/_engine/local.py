@@ -17,7 +17,7 @@ from .posterior import BLOCK_ELEMENTS, Fit, Mixture, Posterior, group, grouped
 from .problem import FixedTerms, Problem, as_array
 from .quadrature import Quadrature
 from .residual_training import at_mean, fit_residuals, index_for, left_out
-from .residuals import NUGGET, Conditional, Features, Store, residual_architecture
+from .residuals import NEIGHBOR_JITTER, Conditional, Features, Store, residual_architecture
 
 N_NEIGHBORS = 40
 TREND_NODES = 4  # every run passes through the trend, and the residual model absorbs its errors
@@ -114,7 +114,7 @@ class LocalPosterior(Posterior):
         points, n = self.model.outputs(Features(*(torch.cat(part) for part in parts))), len(X)
         columns = torch.cat([torch.arange(n, device=X.device)[:, None], n + columns], 1)
         E = torch.cat([torch.ones_like(X[:, :1]), -given.weights], 1)
-        scatter = (points.noise + NUGGET * points.amplitude.square())[n:]
+        scatter = (points.noise + NEIGHBOR_JITTER * points.amplitude.square())[n:]
         scatter = torch.cat([X.new_zeros(n), scatter + self.store.known_noise[used]])
 
         def apply(matrix: Tensor) -> Tensor:

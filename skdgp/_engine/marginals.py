@@ -15,8 +15,9 @@ from torch.nn.grad import conv2d_weight
 
 from .kernel import Sites, evaluate
 
-BLOCK_ELEMENTS = 2**18
+BLOCK_ELEMENTS = 2**19
 _CONVOLVE_FROM = 2**16  # elements; below this the call's overhead outweighs the gain
+_DILATION = 2  # moot for a 1 × 1 filter, but selects oneDNN on one thread too
 
 
 def _is_large_float32(rows: Tensor) -> bool:
@@ -28,10 +29,12 @@ def _as_image(rows: Tensor) -> Tensor:
 
 
 def _times_transpose(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows @ matrixᵀ. As a 1 × 1 convolution it runs in oneDNN, twice as fast as MKL on AMD."""
+    """rows @ matrixᵀ. As a 1 × 1 convolution it runs in oneDNN, which beats MKL on AMD."""
     if not _is_large_float32(rows):
         return rows @ matrix.T
-    image = torch.nn.functional.conv2d(_as_image(rows), matrix[:, :, None, None])
+    image = torch.nn.functional.conv2d(
+        _as_image(rows), matrix[:, :, None, None], dilation=_DILATION
+    )
     return image.permute(0, 2, 3, 1).reshape(len(rows), -1)
 
 
@@ -40,7 +43,7 @@ def _transpose_times(a: Tensor, b: Tensor) -> Tensor:
     if not _is_large_float32(a):
         return a.T @ b
     shape = (a.shape[1], b.shape[1], 1, 1)
-    return conv2d_weight(_as_image(b), shape, _as_image(a))[:, :, 0, 0]
+    return conv2d_weight(_as_image(b), shape, _as_image(a), dilation=_DILATION)[:, :, 0, 0]
 
 
 class _Marginals(torch.autograd.Function):

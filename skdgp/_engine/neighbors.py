@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-EXACT_ROWS = 20_000  # up to here the search is exact in any number of inputs
+EXHAUSTIVE_ROWS = 20_000  # up to here the search is exact in any number of inputs
 TREE_INPUTS = 8  # beyond this many, a k-d tree is no faster than looking at every row
 CANDIDATES = 3  # per neighbour, where the tree sees only some inputs
 SLACK = 0.7  # a large tree may miss a row that is less than 1 + SLACK times nearer
@@ -18,7 +18,7 @@ class NeighborIndex:
 
     def __init__(self, X: np.ndarray, inverse_scale: np.ndarray) -> None:
         self.X, self.inverse_scale = X, inverse_scale
-        self.exact = len(X) <= EXACT_ROWS
+        self.exact = len(X) <= EXHAUSTIVE_ROWS
         self.columns = np.argsort(-inverse_scale, kind="stable")[
             : None if self.exact else TREE_INPUTS
         ]

@@ -16,7 +16,7 @@ from .kernel import Sites
 from .linalg import solve
 from .network import Architecture, Network, Output, Paths
 
-NUGGET = 1e-11  # as a share of each neighbour's prior variance
+NEIGHBOR_JITTER = 1e-11  # as a share of each neighbour's prior variance
 
 
 class Features(NamedTuple):
@@ -93,7 +93,7 @@ class ResidualModel:
         )
         origin = near.sites.x[:, :1].detach()  # short distances stay exact far from the centre
         here, near = (o._replace(sites=Sites(o.sites.x - origin, o.sites.h)) for o in (here, near))
-        slack = store.known_noise[neighbors] + NUGGET * near.amplitude.square()
+        slack = store.known_noise[neighbors] + NEIGHBOR_JITTER * near.amplitude.square()
         cross, residuals = covariance(here, near, nu)[:, 0], store.residuals[neighbors]
         solved = solve(noisy_covariance(near, slack, nu), torch.stack([cross, residuals], -1))
         weights = solved[..., 0]

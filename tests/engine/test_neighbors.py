@@ -29,7 +29,7 @@ def test_small_index_finds_what_brute_force_finds(monkeypatch, d, count):
 
 @pytest.mark.parametrize("d", [3, 11, 50])
 def test_large_index_finds_nearly_all_true_neighbours(monkeypatch, d):
-    monkeypatch.setattr(neighbors, "EXACT_ROWS", 0)
+    monkeypatch.setattr(neighbors, "EXHAUSTIVE_ROWS", 0)
     rng = np.random.default_rng(0)
     X, queries = rng.random((5000, d)), rng.random((100, d))
     inverse_scale = rng.permutation(0.8 ** np.arange(d))
