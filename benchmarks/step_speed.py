@@ -8,8 +8,8 @@ GPyTorch's is timed directly, after one untimed step. Models take turns, and tim
 
 covariance
     Two layers beside GPyTorch with a hidden width of 1, and three layers beside two. The floor is
-    the four batch × m × m products that a layer needs, by the faster of the plain product and the
-    engine's own route, on blocks of rows that stay in cache.
+    the three batch × m × m products that a layer needs. A fit of ours leaves the allocator holding
+    its memory, which speeds GPyTorch too, so GPyTorch is also timed before any has run.
 warping
     ``layer_type="warping"`` beside GPyTorch, both with a hidden width of 11.
 """
@@ -52,29 +52,21 @@ def _peer(args: Namespace, steps: int, width: int) -> Timer:
 
 
 def _products(batch_size: int) -> Timer:
-    """One layer's products: three of rows by an m × m matrix, and one that sums over the rows."""
+    """One layer's products: two of rows by an m × m matrix, and one that sums over the rows."""
     n_blocks = math.ceil(batch_size * N_INDUCING / marginals.BLOCK_ELEMENTS)
     rows = torch.randn(batch_size // n_blocks, N_INDUCING)
     square = torch.randn(N_INDUCING, N_INDUCING)
 
-    def fastest(*routes: Timer) -> float:
-        return min(route() for route in routes)
-
     def measure() -> float:
-        by_square = fastest(
-            timer(torch.mm, rows, square, calls=20),
-            timer(marginals._times_transpose, rows, square, calls=20),
-        )
-        over_rows = fastest(
-            timer(torch.mm, rows.T, rows, calls=20),
-            timer(marginals._transpose_times, rows, rows, calls=20),
-        )
-        return n_blocks * (3 * by_square + over_rows)
+        by_square = timer(torch.mm, rows, square, calls=20)()
+        over_rows = timer(torch.mm, rows.T, rows, calls=20)()
+        return n_blocks * (2 * by_square + over_rows)
 
     return measure
 
 
 def covariance(args: Namespace) -> None:
+    alone = 1000 * _peer(args, 15, 1)()
     timers = {
         "two": _ours(args, args.steps),
         "peer": _peer(args, math.ceil(args.steps / 12), 1),
@@ -84,6 +76,7 @@ def covariance(args: Namespace) -> None:
     two, peer, three, layer = (1000 * t for t in interleaved(timers, args.rounds).values())
     print(f"two layers          {two:7.1f} ms")
     print(f"GPyTorch, width 1   {peer:7.1f} ms  {peer / two:.2f} times ours")
+    print(f"  in a new process  {alone:7.1f} ms  {alone / two:.2f} times ours")
     print(
         f"the products alone  {2 * layer:7.1f} ms  our step is {two / (2 * layer):.2f} times that"
     )

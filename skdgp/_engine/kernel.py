@@ -21,6 +21,7 @@ from .linalg import squared_distances
 LOG2_E = math.log2(math.e)
 # Factors stop decaying at exp(−cutoff), so that products of them are never denormal.
 CUTOFF = {torch.float32: 25.0, torch.float64: 100.0}
+SLOPE_UNIT = {0.5: 1 / 2, 1.5: 3 / 2, 2.5: 5 / 6, math.inf: 1 / 2}  # applied to the small sums
 
 Gradients = tuple[Tensor, Tensor | None, Tensor, Tensor | None]
 
@@ -38,22 +39,23 @@ class Sites(NamedTuple):
         return Sites(self.x[..., rows, :], None if self.h is None else self.h[..., rows, :])
 
 
-def _matern(q: Tensor, nu: float, slope: bool) -> tuple[Tensor, Tensor]:
-    """ρ(√q) and, if asked for, −dρ/dq."""
-    cutoff = CUTOFF[q.dtype]
+def _matern(q: Tensor, nu: float, factor: Tensor | None, slope: bool) -> tuple[Tensor, Tensor]:
+    """factor · ρ(√q) and, if asked for, factor · −dρ/dq over ``SLOPE_UNIT``. Caps q in place."""
+    cutoff, c = CUTOFF[q.dtype], math.sqrt(2 * nu)
     if nu == math.inf:
-        rho = q.mul(-0.5 * LOG2_E).clamp_min_(-cutoff * LOG2_E).exp2_()
-        return rho, 0.5 * rho if slope else rho
-    c = math.sqrt(2 * nu)
-    r = q.rsqrt().mul_(q).clamp_max_(cutoff / c)
-    decay = r.mul(-c * LOG2_E).exp2_()
+        exponent = q.clamp_max_(2 * cutoff).mul(-0.5 * LOG2_E)
+    else:
+        exponent = q.clamp_max_((cutoff / c) ** 2).rsqrt()
+        torch.addcmul(q.new_zeros(()), exponent, q, value=-c * LOG2_E, out=exponent)
+    decay = exponent.exp2() if factor is None else exponent.exp2().mul_(factor)
+    if nu == math.inf:
+        return decay, exponent.copy_(decay) if slope else decay
     if nu == 0.5:  # at the kink the slope is taken as 0
-        return decay, (0.5 * decay / r).masked_fill_(r < 1e-5, 0) if slope else decay
-    linear = torch.addcmul(decay, decay, r, value=c)
+        return decay, (decay * q.rsqrt()).masked_fill_(q < 1e-10, 0) if slope else decay
+    linear = torch.addcmul(decay, decay, exponent, value=-1 / LOG2_E, out=exponent)
     if nu == 1.5:
-        return linear, decay.mul_(1.5)
-    rho = torch.addcmul(linear, decay.mul_(r), r, value=5 / 3, out=r)
-    return rho, linear.mul_(5 / 6) if slope else rho
+        return linear, decay
+    return torch.addcmul(linear, decay, q, value=5 / 3, out=decay), linear
 
 
 def _power(base: Tensor, exponent: int) -> Tensor:
@@ -67,13 +69,15 @@ def _power(base: Tensor, exponent: int) -> Tensor:
     return result
 
 
-def _distance_pullback(G: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """Gradients for a and b, where −G is the gradient for their squared distances."""
+def _distance_pullback(G: Tensor, a: Tensor, b: Tensor, unit: float) -> tuple[Tensor, Tensor]:
+    """Gradients for a and b, where −unit · G is the gradient for their squared distances."""
     batch = a.shape[:-2] if a.dim() >= b.dim() else b.shape[:-2]
     G = G.sum_to_size(*batch, *G.shape[-2:])
-    grad_a = (G @ b).addcmul_(G.sum(-1)[..., None], a, value=-1)
-    grad_b = (a.mT @ G).mT.addcmul(G.sum(-2)[..., None], b, value=-1)
-    return grad_a.mul_(2), grad_b.mul_(2)
+    left, right = (torch.nn.functional.pad(x, (0, 1), value=1.0) for x in (a, b))
+    by_a, by_b = (right.mT @ G.mT).mT, (left.mT @ G).mT  # last column: sums
+    grad_a = torch.addcmul(by_a[..., :-1], by_a[..., -1:], a, value=-1)
+    grad_b = torch.addcmul(by_b[..., :-1], by_b[..., -1:], b, value=-1)
+    return grad_a.mul_(2 * unit), grad_b.mul_(2 * unit)
 
 
 class Block:
@@ -85,18 +89,18 @@ class Block:
         raise NotImplementedError
 
     def pullback(self, grad: Tensor) -> Gradients:
-        """Gradients for a.x, a.h, b.x and b.h, given that for K."""
+        """Gradients for a.x, a.h, b.x and b.h, given that for K, which may be overwritten."""
         raise NotImplementedError
 
 
 class _Stationary(Block):
     def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool) -> None:
-        self.xa, self.xb = a.x, b.x
+        self.xa, self.xb, self.unit = a.x, b.x, SLOPE_UNIT[nu]
         q = squared_distances(a.x, b.x, by_differences=nu == 0.5)
-        self.K, self.slope = _matern(q, nu, differentiable)
+        self.K, self.slope = _matern(q, nu, None, differentiable)
 
     def pullback(self, grad: Tensor) -> Gradients:
-        grad_a, grad_b = _distance_pullback(grad * self.slope, self.xa, self.xb)
+        grad_a, grad_b = _distance_pullback(grad.mul_(self.slope), self.xa, self.xb, self.unit)
         return grad_a, None, grad_b, None
 
 
@@ -111,22 +115,22 @@ class _SharedScale(Block):
         root = (self.half_a + self.half_b.mT).rsqrt_()
         inverse_T = root * root
         prefactor = _power(root.mul_((a.h / 4).exp()).mul_((b.h / 4).exp().mT), d)
-        q = inverse_T * squared_distances(a.x, b.x, by_differences=nu == 0.5)
-        rho, slope = _matern(q, nu, differentiable)
-        self.K = rho.mul_(prefactor)
-        if differentiable:
-            self.slope = slope.mul_(prefactor).mul_(inverse_T)  # −∂K/∂r²
-            self.by_T = q.mul_(self.slope).addcmul_(self.K, inverse_T, value=-d / 2)  # ∂K/∂T
+        q = squared_distances(a.x, b.x, by_differences=nu == 0.5)
+        q = q.mul_(inverse_T) if q.shape == inverse_T.shape else q * inverse_T
+        self.K, slope = _matern(q, nu, prefactor, differentiable)
+        if differentiable:  # −∂K/∂r² and ∂K/∂T, both over the unit
+            self.unit, self.slope = SLOPE_UNIT[nu], slope.mul_(inverse_T)
+            self.by_T = q.mul_(self.slope).addcmul_(self.K, inverse_T, value=-d / 2 / self.unit)
+            self.work = inverse_T
 
     def pullback(self, grad: Tensor) -> Gradients:
         quarter = self.xa.shape[-1] / 4
-        work = grad * self.K
+        work = torch.mul(grad, self.K, out=self.work)
         grad_ha, grad_hb = quarter * work.sum(-1)[..., None], quarter * work.sum(-2)[..., None]
         torch.mul(grad, self.by_T, out=work)
-        grad_ha.addcmul_(work.sum(-1)[..., None], self.half_a)
-        grad_hb.addcmul_(work.sum(-2)[..., None], self.half_b)
-        torch.mul(grad, self.slope, out=work)
-        grad_a, grad_b = _distance_pullback(work, self.xa, self.xb)
+        grad_ha.addcmul_(work.sum(-1)[..., None], self.half_a, value=self.unit)
+        grad_hb.addcmul_(work.sum(-2)[..., None], self.half_b, value=self.unit)
+        grad_a, grad_b = _distance_pullback(grad.mul_(self.slope), self.xa, self.xb, self.unit)
         return grad_a, grad_ha, grad_b, grad_hb
 
 
@@ -147,11 +151,9 @@ class _ScalePerInput(Block):
             q.addcmul_(difference.square_(), inverse_T)
             inverse_T.mul_(root_a[..., j, None]).mul_(root_b[..., None, :, j])
             squared_prefactor.mul_(inverse_T).clamp_min_(floor)
-        prefactor = squared_prefactor.sqrt_()
-        rho, slope = _matern(q, nu, differentiable)
-        self.K = rho.mul_(prefactor)
+        self.K, slope = _matern(q, nu, squared_prefactor.sqrt_(), differentiable)
         if differentiable:
-            self.slope = slope.mul_(prefactor)  # −∂K/∂q
+            self.slope = slope.mul_(SLOPE_UNIT[nu])  # −∂K/∂q
 
     def _input(self, j: int) -> tuple[Tensor, Tensor]:
         difference = self.xa[..., j, None] - self.xb[..., None, :, j]
@@ -189,7 +191,7 @@ class _Correlation(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return (*ctx.block.pullback(grad), None)
+        return (*ctx.block.pullback(grad.clone()), None)
 
 
 def correlation(a: Sites, b: Sites, nu: float) -> Tensor:

@@ -57,9 +57,8 @@ def test_gradient_over_several_blocks_matches_finite_differences(monkeypatch, n_
 
 
 @pytest.mark.parametrize(("width", "n_scales"), [(1, 0), (1, 1), (2, 1), (2, 5)])
-def test_float32_convolutions_agree_with_float64(monkeypatch, width, n_scales):
+def test_float32_agrees_with_float64(monkeypatch, width, n_scales):
     monkeypatch.setattr(module, "BLOCK_ELEMENTS", 2**13)
-    monkeypatch.setattr(module, "_CONVOLVE_FROM", 1)
     inputs = layer_inputs(701, 30, 5, width, n_scales)
     results = values_and_gradients(fast, inputs, dtype=torch.float32)
     assert {result.dtype for result in results} == {torch.float64}
