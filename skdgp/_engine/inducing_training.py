@@ -125,7 +125,7 @@ def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
         problem.settings.learning_rate or RATE,
         problem.settings.tol,
         hold_alpha=min(steps // 5, 300),
-        rates=relative_rates(params) | {"log_noise": 2.0, "alpha": 2.0},
+        rates=relative_rates(params) | {"log_noise": 2.0},
         bounds=parameter_bounds(problem),
         collapse=0.5
         + 2 / math.sqrt(min(problem.settings.batch_size or BATCH_SIZE, len(problem.runs))),
