@@ -1,7 +1,6 @@
 """What depth and the conditionings buy, on runs that the model has not seen."""
 
 import numpy as np
-import pytest
 from toy_runs import cliff, runs, smooth
 
 from skdgp import DeepGPRegressor

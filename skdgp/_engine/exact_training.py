@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -156,10 +155,8 @@ def _count_fitted(network: Network) -> tuple[int, float]:
 
 def _stationary(problem: Problem, data: Batch, warm: Params | None) -> tuple[Params, float]:
     params = fit_stationary(problem, data, warm)
-    output, fixed = (
-        stationary_output(params, data.X),
-        fixed_matrices(problem.search.fixed_terms, data.X),
-    )
+    output = stationary_output(params, data.X)
+    fixed = fixed_matrices(problem.search.fixed_terms, data.X)
     return params, float(log_evidence(output, 0.0, data, problem.arch.nu, fixed))
 
 
@@ -192,14 +189,13 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
         deep=network.params, history=trainer.history, levelled=trainer.levelled
     )
     n_estimates, freedom = _count_fitted(network)
-    if trainer.score - evidence + arch.stationary_handicap < n_estimates:  # Akaike's rule
+    gain = trainer.score - evidence
+    if gain + arch.stationary_handicap < n_estimates:  # Akaike's rule
         return result
     return result._replace(
         network=network,
         is_deep=True,
         elbo=trainer.score,
         inflation=error_inflation(n_estimates + freedom + stationary["log_scale"].numel() + 2, n),
-        rival=Rival(weights, errors, (trainer.score - evidence) / n)
-        if arch.stationary_handicap < math.inf
-        else None,
+        rival=None if arch.alpha_mode == "fixed" else Rival(weights, errors, gain / n),
     )

@@ -120,6 +120,8 @@ def first_params(problem: Problem) -> Params:
 
 
 def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
+    in_hand = sum(problem.team.each(lambda: len(problem.runs)))  # ranks must all judge alike
+    batch_size = min(problem.settings.batch_size or BATCH_SIZE, in_hand)
     return Schedule(
         steps,
         problem.settings.learning_rate or RATE,
@@ -127,8 +129,7 @@ def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
         hold_alpha=min(steps // 5, 300),
         rates=relative_rates(params) | {"log_noise": 2.0},
         bounds=parameter_bounds(problem),
-        collapse=0.5
-        + 2 / math.sqrt(min(problem.settings.batch_size or BATCH_SIZE, len(problem.runs))),
+        collapse=0.5 + 2 / math.sqrt(batch_size),  # small batches are noisy
     )
 
 

@@ -1,9 +1,9 @@
 """A layer's marginals under q(u), fused with their gradient: the inner loop of DSVI.
 
 With A = K L⁻ᵀ, a layer's function j has mean A μ_j and variance 1 + diag(A C_j Aᵀ), where
-N(μ_j, I + C_j) is its whitened q(u). Rows go through in blocks that the cache can hold, and forward and
+N(μ_j, I + C_j) is its whitened q(u). Rows go through in blocks that the cache can hold. Forward and
 backward together take three products of size rows × m × m, and two more for each further function.
-K meets L⁻ᵀ first: multiplying the m × m factors together would save a product, and lose float32.
+Multiplying the m × m factors together first would save one, but needs more digits than float32 has.
 """
 
 from __future__ import annotations
@@ -63,11 +63,7 @@ class _Marginals(torch.autograd.Function):
             for j in range(len(D)):
                 grad_mu[j] += A.T @ by_mean[j, rows]
                 grad_C[j] += torch.mul(A, by_var[j, rows, None], out=work).T @ A
-            grad_K = (
-                torch.mm(by_mean[:, rows].T, weights, out=work)
-                if len(D) > 1
-                else torch.mul(by_mean[0, rows, None], weights, out=work)
-            )
+            grad_K = torch.mm(by_mean[:, rows].T, weights, out=work)
             for j, D_j in enumerate(D):
                 grad_K.addcmul_(D_j, by_var[j, rows, None], value=2)
             parts.append(block.pullback(grad_K))
