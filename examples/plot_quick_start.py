@@ -3,8 +3,8 @@ Quick start: a step
 ===================
 
 A stationary GP has one length scale. To climb a step it must make that short, and then it rings
-and is unsure even where the function is flat. A deep GP's hidden layer lets it be sharp at the
-step and calm elsewhere. The two regressors are used in the same way.
+and is unsure even where the function is flat. A deep GP's hidden layer varies the length scale and
+the amplitude, which moves its doubt towards the steps. The two regressors are used in the same way.
 """
 
 import matplotlib.pyplot as plt
