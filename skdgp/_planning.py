@@ -110,6 +110,9 @@ def _search(model: Any, units: Units, runs: Runs, seed: int) -> tuple[KernelPart
     if not hold and any(kernel.n_dims for kernel in parts.others):
         parts = _prefitted(model, parts, units, runs, seed)
     start, bounds = parts.read(units, hold=hold)
+    if given is None:  # to the bit, where the trip through the user's units would round them
+        for name, ends in DEFAULT_BOUNDS.items():
+            bounds[name] = (np.full_like(start[name], ends[0]), np.full_like(start[name], ends[1]))
     if model.noise_level != "auto":
         variance = model.noise_level / units.y_scale / units.y_scale
         bounds["log_noise"] = (math.log(variance) if variance else NO_NOISE,) * 2

@@ -84,7 +84,10 @@ class ExactPosterior(Posterior):
         change, own = errors - rival.errors, errors.dot(errors)
         share = (errors.dot(change) / (change.dot(change) + 1e-300)).clamp(0, 0.5)
         unresolved = (own / (rival.errors.dot(rival.errors) + 1e-300)).clamp_max(1)
-        for_jumps = 1 + JUMP_INFLATION * unresolved * min(max(rival.deficit, 0.0), 1.0)
+        gain = min(max(rival.deficit, 0.0), 1.0)
+        if rival.untested:  # assume no gain in accuracy
+            share, unresolved = share.clamp_min(gain / 2), torch.ones_like(unresolved)
+        for_jumps = 1 + JUMP_INFLATION * unresolved * gain
         self.inflation = self.arrays["inflation"] = torch.maximum(self.inflation, for_jumps)
         self.arrays["n_hedged"] = (share * self.n_nodes).round()
         self.arrays |= {"stationary_weights": rival.weights, "stationary_errors": rival.errors}

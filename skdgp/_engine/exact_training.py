@@ -17,8 +17,9 @@ from .stationary import SCOUTING_ROWS, fit_stationary, stationary_output
 from .training import Schedule, Trainer
 
 RATE = 0.04
-RESOLUTION = 0.7  # gaps between an input's values
+RESOLUTION = 1.5  # gaps between an input's values
 RESOLUTION_WEIGHT = 10.0
+NEAR_RESOLUTION = 0.3  # in log length scale
 # Of the stationary fit's squared error. An exact plateau has an unbounded likelihood, which would
 # draw the hidden layer away from the cliffs, where the errors are.
 NUGGET = 1e-2
@@ -32,6 +33,7 @@ class Rival(NamedTuple):
     weights: Tensor  # K⁻¹y
     errors: Tensor  # of each run, left out
     deficit: float  # nats per row
+    untested: bool  # detail lies between the lines of a grid, where no run can be left out
 
 
 class ExactResult(NamedTuple):
@@ -67,6 +69,16 @@ class ExactElbo:
             return 0.0
         shortfall = self.finest - network.input_log_scale() - output.sites.h / 2
         return RESOLUTION_WEIGHT * shortfall.clamp_min(0).square().sum((-2, -1))
+
+    def presses_on_grid(self, network: Network, rng: np.random.Generator) -> bool:
+        """Whether the fit wants finer detail than a grid gives it, along any input."""
+        X = self.data.X
+        h = Paths(network, network.path_noise(rng, 2))(X).sites.h
+        if h is None:
+            return False
+        shortfall = self.finest - network.input_log_scale() - h.mean(0) / 2
+        pressed = (shortfall > -NEAR_RESOLUTION).any(0).tolist()
+        return any(p and 3 * len(x.unique()) <= len(x) for p, x in zip(pressed, X.T, strict=True))
 
     def __call__(self, params: Params, rng: np.random.Generator) -> Tensor:
         network, data, fixed = Network(self.arch, params), self.data, self.fixed
@@ -192,10 +204,11 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
     gain = trainer.score - evidence
     if gain + arch.stationary_handicap < n_estimates:  # Akaike's rule
         return result
+    rival = Rival(weights, errors, gain / n, elbo.presses_on_grid(network, problem.rng("grid")))
     return result._replace(
         network=network,
         is_deep=True,
         elbo=trainer.score,
         inflation=error_inflation(n_estimates + freedom + stationary["log_scale"].numel() + 2, n),
-        rival=None if arch.alpha_mode == "fixed" else Rival(weights, errors, gain / n),
+        rival=None if arch.alpha_mode == "fixed" else rival,
     )
