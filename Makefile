@@ -20,6 +20,7 @@ example: $(VENV)/.extra-plot
 test: $(VENV)/.extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy skdgp
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
 

@@ -51,8 +51,8 @@ from problems import fill, simulate, simulated_test
 from sklearn.neighbors import NearestNeighbors
 
 from skdgp import DeepGPRegressor
-from skdgp._engine.local import N_NEIGHBORS
-from skdgp._engine.neighbors import NeighborIndex
+from skdgp._engine.local.neighbors import NeighborIndex
+from skdgp._engine.local.posterior import N_NEIGHBORS
 
 MIB, GIB = 2**20, 2**30
 QUERIES = 256

@@ -2,8 +2,8 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from ._prior import sample_prior
-from ._regressor import DeepGPRegressor
+from skdgp._prior import sample_prior
+from skdgp._regressor import DeepGPRegressor
 
 try:
     __version__ = version("skdgp")

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 from sklearn.utils._param_validation import validate_params
 
-from ._engine.prior import draw_layers
-from ._limits import require_joint
-from ._validation import COUNT, NON_NEGATIVE, POSITIVE, SMOOTHNESS, seed_from
+from skdgp._engine.model.prior import draw_layers
+from skdgp._estimator.limits import require_joint
+from skdgp._estimator.validation import COUNT, NON_NEGATIVE, POSITIVE, SMOOTHNESS, seed_from
 
 
 @validate_params(

@@ -16,14 +16,16 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.metaestimators import available_if
 
-from . import _fitting, _persistence, _unfitted
-from ._engine.prediction import engine_mode
-from ._engine.team import DistributedTeam, Team
-from ._engine.threads import quiet_blas
-from ._likelihood import stationary_likelihood
-from ._limits import require_joint
-from ._target import Target, stacked, stacked_pairs
-from ._validation import CONSTRAINTS, check_inputs, seed_from
+from skdgp._engine.numerics.modes import engine_mode
+from skdgp._engine.numerics.threads import quiet_blas
+from skdgp._engine.training.team import DistributedTeam, Team
+from skdgp._estimator import fitting as _fitting
+from skdgp._estimator import persistence as _persistence
+from skdgp._estimator import unfitted as _unfitted
+from skdgp._estimator.likelihood import stationary_likelihood
+from skdgp._estimator.limits import require_joint
+from skdgp._estimator.target import Target, stacked, stacked_pairs
+from skdgp._estimator.validation import CONSTRAINTS, check_inputs, seed_from
 
 
 def _streams(model: DeepGPRegressor) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import _safe_indexing, check_scalar, gen_batches
 
-from ._predictive import require_fitted, require_option, unwrap
+from skdgp._predictive import require_fitted, require_option, unwrap
 
 __all__ = ["suggest_runs"]
 

@@ -9,10 +9,10 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 from sklearn.utils import check_array, check_consistent_length
 
-from ._predictive import require_fitted, unwrap
-from ._regressor import DeepGPRegressor
-from ._validation import seed_from
-from .metrics import crps
+from skdgp._estimator.validation import seed_from
+from skdgp._predictive import require_fitted, unwrap
+from skdgp._regressor import DeepGPRegressor
+from skdgp.metrics import crps
 
 __all__ = ["StationarityResult", "check_stationarity", "leave_one_out"]
 

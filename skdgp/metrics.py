@@ -14,7 +14,7 @@ from scipy.special import erf
 from sklearn.metrics import r2_score
 from sklearn.utils import check_array
 
-from ._predictive import check_level, predict_interval, predict_mean_std
+from skdgp._predictive import check_level, predict_interval, predict_mean_std
 
 __all__ = [
     "coverage",

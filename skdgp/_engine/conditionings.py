@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from .exact import ExactPosterior
-from .inducing import InducingPosterior
-from .local import LocalPosterior
-from .posterior import Posterior
+from skdgp._engine.exact.posterior import ExactPosterior
+from skdgp._engine.inducing.posterior import InducingPosterior
+from skdgp._engine.local.posterior import LocalPosterior
+from skdgp._engine.posterior import Posterior
 
 CONDITIONINGS: dict[str, type[Posterior]] = {
     "exact": ExactPosterior,

@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .linalg import symmetric_root
-from .network import Architecture, Network, Params
-from .problem import FixedTerms, Problem, as_array, as_tensor
-from .randomness import normal
+from skdgp._engine.model.dense import FixedTerms
+from skdgp._engine.model.network import Architecture, Network, Params
+from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.numerics.linalg import symmetric_root
+from skdgp._engine.numerics.randomness import normal
+from skdgp._engine.training.problem import Problem
 
 BLOCK_ELEMENTS = 2**17  # in the largest array of one block of predictions
 

@@ -3,29 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from .linalg import NumericalError
-from .posterior import Mixture, Posterior
-from .problem import Rows, as_array, as_tensor
-from .quadrature import Quadrature
+from skdgp._engine.model.quadrature import Quadrature
+from skdgp._engine.numerics.arrays import Rows, as_array, as_tensor
+from skdgp._engine.numerics.linalg import NumericalError
+from skdgp._engine.numerics.modes import engine_mode
+from skdgp._engine.posterior import Mixture, Posterior
 
 LAYER_NODES = 16
 BISECTIONS = 50
 STEP = 1e-5  # for central differences, in scaled units
-
-
-@contextmanager
-def engine_mode() -> Iterator[None]:
-    """No graphs unless asked for, and ordinary tensors, whatever mode the calling thread is in."""
-    with torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 def _checked(values: Tensor) -> np.ndarray:

@@ -6,12 +6,12 @@ its ``plot`` draws them again without predicting. All but :class:`LayersDisplay`
 all take a :class:`~sklearn.pipeline.Pipeline`. Drawing needs matplotlib; importing does not.
 """
 
-from ._calibration import CalibrationDisplay
-from ._elbo import ElboDisplay
-from ._emulation import EmulationDisplay
-from ._layers import LayersDisplay
-from ._slice import SliceDisplay
-from ._surface import SurfaceDisplay
+from skdgp.plotting._calibration import CalibrationDisplay
+from skdgp.plotting._elbo import ElboDisplay
+from skdgp.plotting._emulation import EmulationDisplay
+from skdgp.plotting._layers import LayersDisplay
+from skdgp.plotting._slice import SliceDisplay
+from skdgp.plotting._surface import SurfaceDisplay
 
 __all__ = [
     "CalibrationDisplay",

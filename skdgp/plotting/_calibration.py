@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._predictive import predict_interval
-from ..metrics import coverage
-from ._axes import add_legend, draw_diagonal, get_axes
-from ._targets import check_outputs, pick_target
+from skdgp._predictive import predict_interval
+from skdgp.metrics import coverage
+from skdgp.plotting._axes import add_legend, draw_diagonal, get_axes
+from skdgp.plotting._targets import check_outputs, pick_target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

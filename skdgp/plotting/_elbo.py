@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._predictive import require_fitted, unwrap
-from ._axes import add_legend, get_axes
-from ._targets import check_target
+from skdgp._predictive import require_fitted, unwrap
+from skdgp.plotting._axes import add_legend, get_axes
+from skdgp.plotting._targets import check_target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

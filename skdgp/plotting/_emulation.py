@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import check_scalar
 
-from .._predictive import predict_interval
-from ..metrics import coverage, nash_sutcliffe_efficiency
-from ._axes import draw_diagonal, get_axes, percent
-from ._targets import check_outputs, name_target, pick_target
+from skdgp._predictive import predict_interval
+from skdgp.metrics import coverage, nash_sutcliffe_efficiency
+from skdgp.plotting._axes import draw_diagonal, get_axes, percent
+from skdgp.plotting._targets import check_outputs, name_target, pick_target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._predictive import unwrap
-from ._axes import draw_map, get_axes
-from ._inputs import Feature, Point, Section, as_features
-from ._targets import pick_target
+from skdgp._predictive import unwrap
+from skdgp.plotting._axes import draw_map, get_axes
+from skdgp.plotting._inputs import Feature, Point, Section, as_features
+from skdgp.plotting._targets import pick_target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

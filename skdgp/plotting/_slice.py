@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import check_scalar
 
-from .._predictive import predict_interval
-from ._axes import get_axes, percent
-from ._inputs import Feature, Point, Section
-from ._targets import check_outputs, name_target, pick_target
+from skdgp._predictive import predict_interval
+from skdgp.plotting._axes import get_axes, percent
+from skdgp.plotting._inputs import Feature, Point, Section
+from skdgp.plotting._targets import check_outputs, name_target, pick_target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

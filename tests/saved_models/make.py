@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from skdgp import DeepGPRegressor
-from skdgp._persistence import FORMAT_VERSION
+from skdgp._estimator.persistence import FORMAT_VERSION
 
 
 def main():

@@ -1,0 +1,1 @@
+"""The paper's method. It may import anything below the other conditionings."""

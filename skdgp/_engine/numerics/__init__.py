@@ -1,0 +1,1 @@
+"""Linear algebra, randomness, threads and torch's modes. It imports nothing else of ours."""

@@ -1,0 +1,28 @@
+"""The way in and out of torch."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(array: Any, device: torch.device | str = "cpu") -> Tensor:
+    """Arrays enter torch here: as float64, and never sharing memory that is read-only."""
+    array = np.require(array, np.float64, ["C", "W"])
+    return torch.as_tensor(array, device=device)
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """Arrays leave torch here."""
+    return tensor.detach().cpu().numpy().copy()
+
+
+class Rows(Protocol):
+    """An array that may be larger than memory, and gives scaled float64 rows on request."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: Any, /) -> np.ndarray: ...

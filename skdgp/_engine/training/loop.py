@@ -1,0 +1,235 @@
+"""The one training loop: Adam, natural gradients, stopping, and recovery from bad steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from skdgp._engine.model.network import Params
+from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.numerics.linalg import NumericalError
+from skdgp._engine.training.checkpoint import Arrays
+from skdgp._engine.training.problem import Bounds, Problem
+from skdgp._engine.training.progress import ProgressBar
+
+# This rank's share of what is maximised, for one step's randomness.
+Objective = Callable[[Params, np.random.Generator], Tensor]
+
+NATURAL = ("precision", "shift")  # their "gradient" is the natural one, and is followed as it is
+NATURAL_STEP = 0.1
+ADAM_DECAYS = (0.9, 0.99)
+COOLING_SHARE = 0.35  # the last part of training, in which steps shrink towards zero
+PATIENCE = 3  # windows without a gain of tol, after which cooling starts
+MAX_RETREATS = 8
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: int  # at most
+    rate: float
+    tol: float | None = None  # per row
+    hold_alpha: int = 0  # steps
+    rates: dict[str, float | Tensor] = field(default_factory=dict)  # multiples of rate, by name
+    bounds: Bounds = field(default_factory=dict)
+    score: str = "ELBO"
+    collapse: float = 3.0  # a fall that counts as divergence: per row, or times the score if larger
+
+    @property
+    def window(self) -> int:
+        """Steps between checks."""
+        return min(max(self.steps // 20, 10), 200)
+
+
+@dataclass
+class _State:
+    values: Tensor  # all parameters, those that Adam trains first
+    moments: Tensor  # (2, Adam's)
+    end: int
+    history: list[float] = field(default_factory=list)
+    retreats: int = 0
+    best: float = -math.inf  # of the windows' scores
+    stalls: int = 0
+
+    def arrays(self) -> Arrays:
+        counts = np.array([self.end, self.retreats, self.stalls])
+        arrays = {"values": as_array(self.values), "moments": as_array(self.moments)}
+        return arrays | {"history": np.array([self.best, *self.history]), "counts": counts}
+
+    def restore(self, arrays: Arrays) -> None:
+        self.values.copy_(as_tensor(arrays["values"]))
+        self.moments.copy_(as_tensor(arrays["moments"]))
+        self.best, *self.history = arrays["history"].tolist()
+        self.end, self.retreats, self.stalls = arrays["counts"].tolist()
+
+
+def keep_heap_warm() -> None:
+    """Stop the allocator from handing every step's arrays back to the system.
+
+    glibc keeps freed memory up to twice the largest block that it has seen freed, 32 MiB at most.
+    Without such a block, page faults take a quarter of a step.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8)
+
+
+class Trainer:
+    """Maximises an objective. All ranks take the same steps, so they keep the same parameters."""
+
+    def __init__(
+        self, problem: Problem, stage: str, params: Params, objective: Objective, schedule: Schedule
+    ) -> None:
+        self.problem, self.stage, self.objective, self.schedule = (
+            problem,
+            stage,
+            objective,
+            schedule,
+        )
+        names = sorted(params, key=lambda name: (name in NATURAL, name))
+        values = torch.cat([params[name].detach().flatten() for name in names])
+        views = values.split([params[name].numel() for name in names])
+        self.leaves = {
+            name: view.view(params[name].shape).detach().requires_grad_()
+            for name, view in zip(names, views, strict=True)
+        }
+        self.rates = self._spread(lambda name: schedule.rates.get(name, 1.0)) * schedule.rate
+        self.not_alpha = self._spread(lambda name: float(name != "alpha"))
+        self.limits = {
+            name: [as_tensor(end, values.device) for end in ends]
+            for name, ends in schedule.bounds.items()
+            if name in params
+        }
+        self.state = _State(values, values.new_zeros(2, len(self.rates)), schedule.steps)
+        self.first_step = 0  # on the present rows
+        self.first_state = self.state.arrays()
+        self.key = f"{problem.target}/{stage}"
+        if problem.checkpoint and (saved := problem.checkpoint.load(self.key)):
+            self.state.restore(saved)
+
+    def resume(self, saved: Arrays) -> None:
+        """Go on from a saved state, under this schedule and on other rows."""
+        self.state.restore(saved)
+        self.state.end, self.state.best = self.schedule.steps, -math.inf
+        self.first_step, self.state.retreats = len(self.state.history), 0
+        self.first_state = self.state.arrays()
+
+    def _spread(self, value: Callable[[str], float | Tensor]) -> Tensor:
+        """One number for each element that Adam trains."""
+        adam = [(name, leaf) for name, leaf in self.leaves.items() if name not in NATURAL]
+        return torch.cat([(torch.ones_like(leaf) * value(name)).flatten() for name, leaf in adam])
+
+    @property
+    def params(self) -> Params:
+        return {name: leaf.detach().clone() for name, leaf in self.leaves.items()}
+
+    @property
+    def history(self) -> np.ndarray:
+        return np.array(self.state.history)
+
+    @property
+    def score(self) -> float:
+        """The objective at the end, averaged over the last steps."""
+        return float(np.mean(self.state.history[-self.schedule.window :]))
+
+    @property
+    def levelled(self) -> bool:
+        return self.state.stalls >= PATIENCE
+
+    def _gradient(self) -> Tensor:
+        """The objective's gradient, followed by its value, summed over ranks."""
+        team, leaves = self.problem.team, list(self.leaves.values())
+        rng = self.problem.rng(self.stage, len(self.state.history), self.state.retreats, team.rank)
+        cause = "the objective or its gradient is not finite"
+        try:
+            with torch.enable_grad():
+                value = self.objective(self.leaves, rng)
+                grads = torch.autograd.grad(value, leaves, materialize_grads=True)
+            packed = torch.cat([*(grad.flatten() for grad in grads), value.detach()[None]])
+        except NumericalError as error:  # the other ranks must learn of it too
+            cause = str(error)
+            packed = self.state.values.new_full((len(self.state.values) + 1,), math.nan)
+        packed = team.sum(packed)
+        if not math.isfinite(packed.dot(packed)):
+            raise NumericalError(cause)
+        return packed
+
+    def _step(self) -> None:
+        state, n_adam = self.state, len(self.rates)
+        packed = self._gradient()
+        step = len(state.history)
+        cooling = min(1.0, (state.end - step) / (COOLING_SHARE * state.end))
+        size = cooling * 0.25**state.retreats
+        grad, (first, second), (a, b) = packed[:n_adam], state.moments, ADAM_DECAYS
+        first.lerp_(grad, 1 - a)
+        second.mul_(b).addcmul_(grad, grad, value=1 - b)
+        direction = (second + 1e-16).rsqrt_().mul_(first)
+        if step < self.schedule.hold_alpha:
+            direction.mul_(self.not_alpha)
+        unbias = math.sqrt(1 - b ** (step + 1)) / (1 - a ** (step + 1))
+        warming = min(1.0, (step + 1) / 10)  # Adam's first steps are all of full length
+        state.values[:n_adam].addcmul_(direction, self.rates, value=size * unbias * warming)
+        state.values[n_adam:].add_(packed[n_adam:-1], alpha=NATURAL_STEP * size)
+        for name, (low, high) in self.limits.items():
+            self.leaves[name].detach().clamp_(low, high)
+        state.history.append(float(packed[-1]))
+
+    def _review(self) -> None:
+        """After a window of steps: has training diverged, or levelled off?"""
+        state, schedule, step = self.state, self.schedule, len(self.state.history)
+        recent = state.history[max(self.first_step, step - schedule.window) :]
+        score = float(np.median(recent)) / self.problem.n_rows
+        before = max(state.best, state.history[self.first_step] / self.problem.n_rows)
+        if score < before - schedule.collapse * max(1.0, abs(before)):
+            raise NumericalError(f"the {schedule.score} collapsed")
+        if schedule.tol is not None and not self.levelled and step > schedule.hold_alpha:
+            state.stalls = 0 if score > state.best + schedule.tol else state.stalls + 1
+            if self.levelled:
+                state.end = min(state.end, math.ceil(step / (1 - COOLING_SHARE)))
+        state.best = max(state.best, score)
+
+    def _retreat(self, good: Arrays, error: NumericalError) -> None:
+        retreats = self.state.retreats + 1
+        if retreats > MAX_RETREATS:
+            raise NumericalError(
+                f"Training diverged: {error}, and {MAX_RETREATS} tries with smaller steps did not "
+                "help. Lower learning_rate, allow more noise (noise_level or alpha), or look for "
+                "extreme values in the data."
+            ) from error
+        # A state that has failed twice was already spoilt.
+        self.state.restore(good if self.state.retreats == good["counts"][1] else self.first_state)
+        self.state.retreats = retreats
+
+    def run(self, until: int | None = None) -> Trainer:
+        """Train to the end, or pause after ``until`` steps."""
+        state, problem, window = self.state, self.problem, self.schedule.window
+        stop = self.schedule.steps if until is None else until
+        shown = problem.settings.verbose and problem.team.rank == 0
+        bar = ProgressBar(self.stage, len(state.history)) if shown else None
+        keep_heap_warm()
+        good = state.arrays()
+        while (step := len(state.history)) < min(stop, state.end):
+            try:
+                for _ in range(min(window - step % window, min(stop, state.end) - step)):
+                    self._step()
+                    if bar and (len(state.history) % 10 == 0 or len(state.history) == state.end):
+                        self._show(bar)
+                self._review()
+            except NumericalError as error:
+                self._retreat(good, error)
+                continue
+            good = state.arrays()
+            if problem.checkpoint:
+                final = len(state.history) >= min(stop, state.end)
+                problem.checkpoint.save(self.key, good, final=final)
+        if bar:
+            bar.close()
+        return self
+
+    def _show(self, bar: ProgressBar) -> None:
+        history, alpha = self.state.history, self.leaves.get("alpha")
+        score = f"{self.schedule.score} {np.mean(history[-10:]):.5g}"
+        mean_alpha = None if alpha is None else float(alpha.detach().mean())
+        bar.show(len(history), self.state.end, score, mean_alpha)

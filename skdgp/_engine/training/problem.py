@@ -1,0 +1,94 @@
+"""What the engine is given: the runs, the model to fit to them, and the means to do it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from skdgp._engine.model.dense import FixedTerms
+from skdgp._engine.model.network import Architecture
+from skdgp._engine.model.runs import Batch, Runs
+from skdgp._engine.numerics.arrays import as_tensor
+from skdgp._engine.numerics.randomness import generator, subset
+from skdgp._engine.training.checkpoint import Checkpoint
+from skdgp._engine.training.team import Team
+
+Bounds = dict[str, tuple[Any, Any]]  # by parameter; equal ends hold a value
+
+DEFAULT_BOUNDS: Bounds = {
+    "log_variance": (-11.5, 13.0),
+    "log_scale": (-9.0, 10.0),
+    "log_noise": (-21.0, 3.0),
+}
+NO_NOISE = -70.0  # the log_noise that stands for none
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where to look for the output layer's ``log_scale``, ``log_variance`` and ``log_noise``."""
+
+    bounds: Bounds
+    start: dict[str, np.ndarray] = field(default_factory=dict)  # empty unless the user chose
+    optimizer: Callable[..., Any] | None = None  # None is L-BFGS-B
+    n_restarts: int = 0
+    fixed_terms: FixedTerms | None = None
+    noise_optional: bool = False  # the user's kernel has none, so it takes evidence to add some
+
+    def holds(self, name: str) -> bool:
+        return bool(np.all(np.equal(*self.bounds[name])))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices about size and effort. None leaves one to the conditioning."""
+
+    n_inducing: int | None = None
+    n_neighbors: int | None = None
+    max_iter: int | None = None
+    tol: float | None = 1e-3
+    batch_size: int | None = None
+    learning_rate: float | None = None
+    verbose: int = 0
+
+
+@dataclass(frozen=True)
+class Problem:
+    runs: Runs
+    n_rows: int  # over all ranks, or of the whole stream
+    arch: Architecture
+    search: Search
+    settings: Settings = Settings()
+    seed: int = 0
+    device: torch.device | str = "cpu"
+    team: Team = field(default_factory=Team)
+    checkpoint: Checkpoint | None = None
+    is_trend: bool = False  # a first stage, whose one noise level stands for the second
+    target: int = 0  # tells the stages of several targets apart in one checkpoint
+
+    def rng(self, purpose: str, *counters: int) -> np.random.Generator:
+        return generator(self.seed, purpose, *counters)
+
+    def batch(self, rows: Any = slice(None)) -> Batch:
+        return Batch(*(as_tensor(array, self.device) for array in self.runs.arrays(rows)))
+
+    def share(self) -> float:
+        """This rank's share of the rows in hand."""
+        return len(self.runs) / sum(self.team.each(lambda: len(self.runs)))
+
+    def sample(self, size: int) -> Batch:
+        """About ``size`` random rows from all ranks, the same on each."""
+        own = max(1, round(size * self.share()))
+        rows = subset(self.rng("sample", self.team.rank), len(self.runs), own)
+        parts = zip(*self.team.each(lambda: self.runs.arrays(rows)), strict=True)
+        return Batch(*(as_tensor(np.concatenate(part), self.device) for part in parts))
+
+    def with_noise_bounds(self, low: float, high: float) -> Problem:
+        bounds = self.search.bounds | {"log_noise": (low, high)}
+        return replace(self, search=replace(self.search, bounds=bounds, noise_optional=False))
+
+    def with_architecture(self, **changes: Any) -> Problem:
+        return replace(self, arch=replace(self.arch, **changes))

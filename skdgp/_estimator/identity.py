@@ -1,0 +1,75 @@
+"""Telling whether two fits are the same: between ranks, after a restart, or in a warm start."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import asdict
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skdgp._engine.training.team import Team
+from skdgp._estimator.data import Data
+from skdgp._estimator.planning import architecture
+from skdgp._estimator.scaling import blocks
+
+Identity = dict[str, str]
+
+# Parameters that do not change what is fitted, or that are part of the data.
+INCIDENTAL = {"checkpoint", "verbose", "copy_X_train", "device", "alpha"}
+# Beside the architecture, those that give the fitted arrays their shapes and their meaning.
+SHAPING = ("kernel", "n_inducing", "normalize_y", "optimizer")
+
+
+def _described(value: Any) -> str:
+    """Text that depends on the value alone: not on its type, the process, or library versions."""
+    if isinstance(value, Kernel):  # its own repr rounds
+        return type(value).__name__ + _described(sorted(value.get_params(deep=False).items()))
+    if isinstance(value, np.ndarray | np.generic):
+        return _described(value.tolist())
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_described, value))})"
+    if isinstance(value, Real):
+        return repr(float(value))
+    if callable(value) or isinstance(value, np.random.RandomState):
+        return getattr(value, "__qualname__", type(value).__name__)
+    return str(value)
+
+
+def of_settings(model: Any) -> Identity:
+    params = model.get_params(deep=False)
+    return {name: _described(value) for name, value in params.items() if name not in INCIDENTAL}
+
+
+def of_data(data: Data) -> str:
+    digest = hashlib.sha256(repr(data.X.shape).encode())
+    for array in data:
+        for block in blocks(array):
+            digest.update(block.tobytes())
+    return digest.hexdigest()
+
+
+def lineage(model: Any, conditioning: str, data: Data) -> Identity:
+    """All that must stay the same for one fit to continue from another."""
+    facts = asdict(architecture(model, conditioning, data.X.shape[1]))
+    facts |= {name: getattr(model, name) for name in SHAPING}
+    facts |= {"conditioning": conditioning, "noise_level": model.noise_level == "auto"}
+    facts |= {"inputs": data.X.shape[1], "targets": data.columns.shape[1]}
+    return {name: _described(value) for name, value in facts.items()}
+
+
+def differences(earlier: Identity, later: Identity) -> list[str]:
+    return sorted(name for name in earlier if earlier[name] != later.get(name))
+
+
+def require_agreement(model: Any, data: Data, team: Team) -> None:
+    def outline() -> Identity:
+        settings = of_settings(model) | {"checkpoint": str(model.checkpoint is None)}
+        del settings["random_state"]  # the first rank's is used
+        return settings | {"inputs": str(data.X.shape[1]), "targets": str(data.columns.shape[1])}
+
+    first, *rest = team.each(outline)
+    if different := sorted({name for other in rest for name in differences(first, other)}):
+        raise ValueError(f"All ranks must fit the same model, but they differ in: {different}.")

@@ -1,0 +1,34 @@
+"""The saved form of an estimator: plain arrays and numbers, under a format version."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from skdgp._estimator.target import Target
+from skdgp._estimator.validation import device_problem
+
+FORMAT_VERSION = 1
+VERSION_KEY = "_skdgp_format_version"
+
+
+def saved(state: dict[str, Any]) -> dict[str, Any]:
+    state = state | {VERSION_KEY: FORMAT_VERSION}
+    if "_targets" in state:
+        state["_targets"] = [target.state() for target in state["_targets"]]
+        if state["conditioning_"] == "inducing":  # whose size must not grow with the runs
+            state["_runs"] = None
+    return state
+
+
+def restored(state: dict[str, Any]) -> dict[str, Any]:
+    state = dict(state)
+    version = state.pop(VERSION_KEY)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This model was saved in format version {version}, by a newer skdgp. This release "
+            f"reads versions up to {FORMAT_VERSION}. Upgrade skdgp to open it."
+        )
+    if "_targets" in state:
+        device = "cpu" if device_problem(state["device"]) else state["device"]
+        state["_targets"] = [Target.restore(target, device) for target in state["_targets"]]
+    return state

@@ -1,0 +1,86 @@
+"""The fitted model of one target, in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process.kernels import Kernel
+
+from skdgp._engine import prediction
+from skdgp._engine.conditionings import CONDITIONINGS
+from skdgp._engine.inducing.streaming import Stream
+from skdgp._engine.numerics.modes import engine_mode
+from skdgp._engine.posterior import Posterior
+from skdgp._estimator.kernels import KernelParts
+from skdgp._estimator.scaling import Units
+
+
+@dataclass(frozen=True)
+class Target:
+    posterior: Posterior
+    units: Units
+    kernel: Kernel  # fitted
+    extra_noise: float  # learnt beside a kernel that has no WhiteKernel, in the kernel's units
+    n_rows: int
+    stream: Stream | None = None
+
+    def mean(self, X: np.ndarray) -> np.ndarray:
+        return self.units.values(prediction.mean(self.posterior, self.units.inputs(X)))
+
+    def mean_and_std(self, X: np.ndarray) -> list[np.ndarray]:
+        mean, std = prediction.mean_and_std(self.posterior, self.units.inputs(X))
+        return [self.units.values(mean), self.units.spreads(std)]
+
+    def mean_and_covariance(self, X: np.ndarray) -> list[np.ndarray]:
+        covariance = prediction.covariance(self.posterior, self.units.inputs(X))
+        return [self.mean(X), self.units.spreads(self.units.spreads(covariance))]
+
+    def interval(self, X: np.ndarray, coverage: float) -> list[np.ndarray]:
+        ends = prediction.interval(self.posterior, self.units.inputs(X), coverage)
+        return [self.units.values(end) for end in ends]
+
+    def samples(self, X: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.units.values(
+            prediction.samples(self.posterior, self.units.inputs(X), count, rng)
+        )
+
+    def layers(self, X: np.ndarray) -> list[np.ndarray]:
+        hidden = prediction.hidden_layers(self.posterior, self.units.inputs(X))
+        return [np.vstack([a.T, b]) for a, b in zip(hidden, self.mean_and_std(X), strict=True)]
+
+    def gradient(self, X: np.ndarray) -> np.ndarray:
+        slopes = prediction.gradient(self.posterior, self.units.inputs(X))
+        return self.units.spreads(slopes) / self.units.x_scale
+
+    def length_scale(self, X: np.ndarray) -> np.ndarray:
+        return (
+            prediction.local_length_scale(self.posterior, self.units.inputs(X)) * self.units.x_scale
+        )
+
+    def leave_one_out(self) -> list[np.ndarray]:
+        mean, std = prediction.leave_one_out(self.posterior)
+        return [self.units.values(mean), self.units.spreads(std)]
+
+    def state(self) -> dict[str, Any]:
+        """Plain arrays and numbers, and scikit-learn's kernel."""
+        return vars(self) | {"posterior": self.posterior.state(), "units": asdict(self.units)}
+
+    @classmethod
+    def restore(cls, state: dict[str, Any], device: Any) -> Target:
+        units, saved = Units(**state["units"]), state["posterior"]
+        terms = KernelParts(state["kernel"]).other_kernels(units)
+        with engine_mode():
+            posterior = CONDITIONINGS[saved["conditioning"]].restore(saved, terms, device)
+        return replace(cls(**state), posterior=posterior, units=units)
+
+
+def stacked(results: list[Any], axis: int = -1) -> Any:
+    """One target's result as it is, or several along a new axis, as scikit-learn has them."""
+    return results[0] if len(results) == 1 else np.stack(results, axis)
+
+
+def stacked_pairs(results: list[list[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    first, second = zip(*results, strict=True)
+    return stacked(list(first)), stacked(list(second))

@@ -1,0 +1,240 @@
+"""Living in someone else's process: randomness, global state, threads, failure and memory."""
+
+import pickle
+import random
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_array_equal
+from sklearn.gaussian_process.kernels import RBF, DotProduct
+from small_models import (
+    QUERIES,
+    answers,
+    assert_identical,
+    cliff,
+    deep,
+    each_conditioning,
+    fitted,
+    quick,
+    smooth,
+)
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from skdgp import DeepGPRegressor
+from skdgp._engine.model.network import Network
+from skdgp._engine.numerics.linalg import NumericalError
+from skdgp._estimator import limits as _limits
+
+
+@each_conditioning
+def test_the_same_random_state_gives_the_same_model_and_another_does_not(conditioning):
+    expected = answers(fitted(conditioning))
+    model = deep(conditioning, random_state=1).fit(*cliff())
+    assert not np.array_equal(model.predict(QUERIES), expected["mean"])
+    assert_identical(answers(model.set_params(random_state=0).fit(*cliff())), expected)
+
+
+def test_a_generator_gives_what_its_seed_gives():
+    model = deep(random_state=np.random.RandomState(0)).fit(*cliff())
+    samples = model.sample_y(QUERIES, 3, np.random.RandomState(5))
+    assert_array_equal(samples, fitted("exact").sample_y(QUERIES, 3, 5))
+
+
+def test_no_random_state_gives_fresh_draws():
+    first, second = (deep(random_state=None).fit(*cliff()).predict(QUERIES) for _ in range(2))
+    assert not np.array_equal(first, second)
+    for model in (fitted("exact"), DeepGPRegressor()):
+        assert np.all(model.sample_y(QUERIES, 1, None) != model.sample_y(QUERIES, 1, None))
+
+
+def global_state():
+    return {
+        "python": random.getstate(),
+        "numpy": pickle.dumps(np.random.get_state()),  # noqa: NPY002
+        "torch": torch.get_rng_state().tolist(),
+        "threads": torch.get_num_threads(),
+        "pools": {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()},
+        "dtype": torch.get_default_dtype(),
+        "denormals": float(torch.tensor(1e-30) * 1e-10) > 0,
+        "grad": torch.is_grad_enabled(),
+        "precision": torch.get_float32_matmul_precision(),
+        "errors": np.geterr(),
+        "warnings": list(warnings.filters),
+    }
+
+
+@pytest.mark.parametrize(
+    ("conditioning", "kernel"),
+    [("exact", None), ("inducing", None), ("local", None), ("exact", RBF() + DotProduct())],
+    ids=str,
+)
+def test_no_global_state_changes(conditioning, kernel):
+    model = deep(conditioning, kernel=kernel, random_state=None, n_restarts_optimizer=1)
+    with threadpool_limits(2, "blas"):
+        before = global_state()
+        model.sample_y(QUERIES[:1], random_state=None)
+        answers(model.fit(*cliff()))
+        model.sample_y(QUERIES, random_state=None)
+        assert global_state() == before
+
+
+@each_conditioning
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_the_callers_gradient_mode_makes_no_difference(conditioning, mode):
+    with mode():
+        model = deep(conditioning).fit(*cliff())
+        inside, loaded = answers(model), pickle.loads(pickle.dumps(model))
+        slopes = model.predict_gradient(QUERIES)
+        assert not torch.is_grad_enabled()
+    assert_identical(inside, answers(fitted(conditioning)))
+    assert_array_equal(loaded.predict_gradient(QUERIES), slopes)
+
+
+@each_conditioning
+def test_the_callers_default_dtype_makes_no_difference(conditioning):
+    expected = answers(fitted(conditioning))
+    torch.set_default_dtype(torch.float64)
+    try:
+        actual = answers(deep(conditioning).fit(*cliff()))
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert_identical(actual, expected)
+
+
+@each_conditioning
+def test_predicting_changes_nothing(conditioning):
+    model = fitted(conditioning)
+    before, expected = pickle.dumps(model), answers(model)
+    for values in answers(model).values():
+        values.fill(np.nan)
+    assert pickle.dumps(model) == before
+    assert_identical(answers(model), expected)
+
+
+@each_conditioning
+def test_threads_predict_what_one_thread_does(conditioning):
+    model, queries = fitted(conditioning), [cliff(10 + i, seed=i)[0] for i in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda X: answers(model, X), queries))
+    for X, result in zip(queries, results, strict=True):
+        assert_identical(result, answers(model, X))
+
+
+def test_threads_fit_what_one_thread_does():
+    names = ["exact", "inducing", "local"]
+    with ThreadPoolExecutor(3) as pool:
+        models = list(pool.map(lambda name: deep(name).fit(*cliff()), names))
+    for name, model in zip(names, models, strict=True):
+        assert_identical(answers(model), answers(fitted(name)))
+
+
+def test_a_quiet_fit_prints_nothing_and_a_verbose_one_shows_the_elbo(capsys):
+    deep().fit(*cliff())
+    assert capsys.readouterr() == ("", "")
+    deep(verbose=1).fit(*cliff())
+    assert "ELBO" in "".join(capsys.readouterr())
+
+
+def spoil_steps(monkeypatch, spoil):
+    """Pass the KL term of each training step through ``spoil(value, step)``."""
+    penalty, steps = Network.penalty, []
+
+    def spoilt(network):
+        steps.append(len(steps))
+        return spoil(penalty(network), steps[-1])
+
+    monkeypatch.setattr(Network, "penalty", spoilt)
+    return steps
+
+
+@each_conditioning
+def test_training_recovers_from_a_step_that_is_not_finite(conditioning, monkeypatch):
+    steps = spoil_steps(monkeypatch, lambda value, step: value * np.nan if step == 3 else value)
+    model = deep(conditioning).fit(*smooth(40))
+    assert len(steps) > 5
+    assert np.isfinite(model.elbo_history_).all()
+    assert model.score(*smooth(20, seed=1)) > 0.9
+
+
+@each_conditioning
+def test_training_recovers_from_a_learning_rate_that_is_far_too_large(conditioning):
+    model = quick(conditioning, learning_rate=100.0, max_iter=40).fit(*smooth(40, noise=0.05))
+    assert model.score(*smooth(20, seed=1)) > 0.8
+
+
+@each_conditioning
+def test_divergence_that_persists_is_an_error_that_names_the_cause(conditioning, monkeypatch):
+    spoil_steps(monkeypatch, lambda value, step: value * np.nan)
+    with pytest.raises(NumericalError, match=r"diverged.*not finite.*learning_rate"):
+        deep(conditioning).fit(*cliff())
+
+
+@each_conditioning
+@pytest.mark.parametrize("warm_start", [False, True])
+def test_an_interrupted_fit_leaves_the_earlier_one_usable(conditioning, warm_start, monkeypatch):
+    def interrupt(value, step):
+        if step == 3:
+            raise KeyboardInterrupt
+        return value
+
+    model = pickle.loads(pickle.dumps(fitted(conditioning))).set_params(warm_start=warm_start)
+    X, y = cliff()
+    expected = answers(model)
+    spoil_steps(monkeypatch, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X if warm_start else X[:, :1], y[::-1])
+    assert model.n_features_in_ == 2
+    assert_identical(answers(model), expected)
+
+
+def test_a_refused_fit_leaves_the_earlier_one_usable_or_the_model_unfitted():
+    model, bad = deep(), (np.ones((3, 5)), [1, np.nan, 2])
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(*bad)
+    assert vars(model) == vars(deep())
+    model.fit(*cliff())
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(*bad)
+    assert_identical(answers(model), answers(fitted("exact")))
+
+
+def test_parameters_set_after_a_fit_wait_for_the_next_one():
+    model = deep().fit(*cliff())
+    model.set_params(n_layers=3, nu=0.5, normalize_y=False, conditioning="local", kernel=RBF())
+    assert_identical(answers(model), answers(fitted("exact")))
+    assert_identical(answers(pickle.loads(pickle.dumps(model))), answers(fitted("exact")))
+
+
+@pytest.fixture
+def laptop(monkeypatch):
+    monkeypatch.setattr(_limits, "total_memory", lambda: 16 * _limits.GIB)
+
+
+@pytest.mark.usefixtures("laptop")
+@pytest.mark.parametrize("conditioning", ["exact", "inducing", "local", None])
+def test_joint_predictions_on_a_million_rows_are_refused(conditioning):
+    model, X = fitted(conditioning) if conditioning else DeepGPRegressor(), np.zeros((10**6, 2))
+    message = r"1,000,000 rows needs about [\d,]+ GiB.*has 16 GiB.*return_std"
+    with pytest.raises(MemoryError, match=message):
+        model.predict(X, return_cov=True)
+    with pytest.raises(ValueError, match=message):
+        model.sample_y(X)
+    with pytest.raises(MemoryError, match="GiB"):
+        model.sample_y(QUERIES, 10**10)
+
+
+@pytest.mark.usefixtures("laptop")
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"conditioning": "exact"}, r"200,000 rows needs about [\d,]+ GiB.*'local' or 'inducing'"),
+        ({"n_inducing": 50_000}, r"n_inducing=50,000 needs.*fewer"),
+        ({"n_neighbors": 50_000}, r"n_neighbors=50,000 needs.*fewer"),
+    ],
+)
+def test_a_fit_that_cannot_fit_in_memory_is_refused(params, message):
+    with pytest.raises(MemoryError, match=message):
+        DeepGPRegressor(**params).fit(*cliff(200_000))
