@@ -10,8 +10,9 @@ from sklearn.utils import check_array
 from sklearn.utils._param_validation import validate_params
 
 from skdgp._engine.model.prior import draw_layers
+from skdgp._estimator.constraints import COUNT, NON_NEGATIVE, POSITIVE, SMOOTHNESS
 from skdgp._estimator.limits import require_joint
-from skdgp._estimator.validation import COUNT, NON_NEGATIVE, POSITIVE, SMOOTHNESS, seed_from
+from skdgp._estimator.seeds import seed_from
 
 
 @validate_params(

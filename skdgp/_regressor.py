@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,13 +20,16 @@ from sklearn.utils.metaestimators import available_if
 from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.numerics.threads import quiet_blas
 from skdgp._engine.training.team import DistributedTeam, Team
-from skdgp._estimator import fitting as _fitting
-from skdgp._estimator import persistence as _persistence
-from skdgp._estimator import unfitted as _unfitted
+from skdgp._estimator import fitting, persistence, unfitted
+from skdgp._estimator.constraints import CONSTRAINTS
+from skdgp._estimator.data import Data, checked_data
+from skdgp._estimator.identity import Identity
 from skdgp._estimator.likelihood import stationary_likelihood
 from skdgp._estimator.limits import require_joint
+from skdgp._estimator.seeds import seed_from
+from skdgp._estimator.settings import Settings
 from skdgp._estimator.target import Target, stacked, stacked_pairs
-from skdgp._estimator.validation import CONSTRAINTS, check_inputs, seed_from
+from skdgp._estimator.validation import check_inputs
 
 
 def _streams(model: DeepGPRegressor) -> bool:
@@ -168,6 +172,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     log_marginal_likelihood_value_: float
     _targets: list[Target]
     _runs: tuple[np.ndarray, ...] | None  # X, y and alpha
+    _lineage: Identity
+    _seed: int
 
     def __init__(
         self,
@@ -234,14 +240,26 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.copy_X_train = copy_X_train
         self.n_targets = n_targets
 
-    @contextmanager
-    def _training(self) -> Iterator[None]:
-        """A fit that fails or is interrupted leaves the estimator as it was."""
+    def _settings(self) -> Settings:
         self._validate_params()
-        before = dict(vars(self))
+        return Settings.of(self)
+
+    def _data(self, settings: Settings, X: ArrayLike, y: ArrayLike, *, reset: bool) -> Data:
+        settings.check_for_training()
+        return checked_data(settings, check_inputs(self, X, self.kernel, reset=reset), y)
+
+    def _earlier(self) -> fitting.Earlier | None:
+        if not self.__sklearn_is_fitted__():
+            return None
+        return fitting.Earlier(self._targets, self._lineage, self._seed, self._runs)
+
+    @contextmanager
+    def _training(self) -> Iterator[Settings]:
+        """A fit that fails or is interrupted leaves the estimator as it was."""
+        settings, before = self._settings(), dict(vars(self))
         try:
             with engine_mode(), quiet_blas():
-                yield
+                yield settings
         except BaseException:
             self.__dict__ = before
             raise
@@ -260,9 +278,10 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         self : DeepGPRegressor
         """
-        with self._training():
-            team = DistributedTeam() if self.distributed else Team()
-            self.__dict__.update(_fitting.fit(self, X, y, team))
+        with self._training() as settings:
+            team = DistributedTeam() if settings.distributed else Team()
+            load = partial(self._data, settings, X, y, reset=True)
+            self.__dict__.update(fitting.fit(settings, load, self._earlier(), team))
         return self
 
     @available_if(_streams)
@@ -290,8 +309,10 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if n_total is not None:
             check_scalar(n_total, "n_total", Integral, min_val=1)
-        with self._training():
-            self.__dict__.update(_fitting.partial_fit(self, X, y, n_total))
+        with self._training() as settings:
+            earlier = self._earlier()
+            data = self._data(settings, X, y, reset=earlier is None)
+            self.__dict__.update(fitting.partial_fit(settings, data, earlier, n_total))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -299,7 +320,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _queries(self, X: ArrayLike) -> np.ndarray:
         self._require_fit()
-        return check_inputs(self, X)
+        return check_inputs(self, X, self.kernel)
 
     def _require_fit(self) -> None:
         if not self.__sklearn_is_fitted__():  # check_is_fitted passes whatever has a prior
@@ -332,11 +353,11 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
-        rows = check_inputs(self, X)
+        rows = check_inputs(self, X, self.kernel)
         if return_cov:
             require_joint(len(rows), "return_cov", 2 * len(getattr(self, "_targets", [None])))
         if not self.__sklearn_is_fitted__():
-            return _unfitted.predict(self, rows, return_std, return_cov)
+            return unfitted.predict(self._settings(), rows, return_std, return_cov)
         if return_cov:
             return stacked_pairs([target.mean_and_covariance(rows) for target in self._targets])
         if return_std:
@@ -380,11 +401,11 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         samples : ndarray of shape (n_rows, n_samples) or (n_rows, n_targets, n_samples)
         """
-        rows = check_inputs(self, X)
+        rows = check_inputs(self, X, self.kernel)
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
         if not self.__sklearn_is_fitted__():
             require_joint(len(rows), "sample_y", n_samples=n_samples)
-            return _unfitted.sample(self, rows, n_samples, random_state)
+            return unfitted.sample(self._settings(), rows, n_samples, random_state)
         require_joint(len(rows), "sample_y", 3 * self._targets[0].posterior.arch.width, n_samples)
         rng = np.random.default_rng(seed_from(random_state))
         return stacked([target.samples(rows, n_samples, rng) for target in self._targets], axis=1)
@@ -494,11 +515,11 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return (y - shift) / unit
 
     def __getstate__(self) -> dict[str, Any]:
-        return _persistence.saved(super().__getstate__())
+        return persistence.saved(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         defaults = vars(DeepGPRegressor())  # for parameters that are newer than the saved model
-        super().__setstate__(defaults | _persistence.restored(state))
+        super().__setstate__(defaults | persistence.restored(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

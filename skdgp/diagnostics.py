@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 from sklearn.utils import check_array, check_consistent_length
 
-from skdgp._estimator.validation import seed_from
+from skdgp._estimator.seeds import seed_from
 from skdgp._predictive import require_fitted, unwrap
 from skdgp._regressor import DeepGPRegressor
 from skdgp.metrics import crps

@@ -28,11 +28,9 @@ def fitted_target(problem: Problem, parts: KernelParts, units: Units, fit: Fit) 
     return Target(fit.posterior, units, parts.kernel, extra_noise, problem.n_rows)
 
 
-def fitted_attributes(model: Any, targets: list[Target], fits: list[Fit]) -> dict[str, Any]:
+def fitted_attributes(alpha_sharing: str, targets: list[Target], fits: list[Fit]) -> dict[str, Any]:
     def alpha(values: Any) -> Any:
-        axes = [
-            axis for axis, name in enumerate(("layer", "input")) if name not in model.alpha_sharing
-        ]
+        axes = [axis for axis, name in enumerate(("layer", "input")) if name not in alpha_sharing]
         squeezed = as_array(values).squeeze(tuple(axes))
         return squeezed if squeezed.ndim else float(squeezed)
 

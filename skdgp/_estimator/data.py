@@ -9,11 +9,9 @@ import numpy as np
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.team import Team
-from skdgp._estimator.planning import given_kernel
 from skdgp._estimator.scaling import ScaledRows, Units, column_moments, input_units, target_units
+from skdgp._estimator.settings import Settings
 from skdgp._estimator.validation import (
-    check_combinations,
-    check_inputs,
     check_known_noise,
     check_targets,
 )
@@ -36,13 +34,12 @@ class Data(NamedTuple):
         return Runs(units.inputs(self.X), y, noise)
 
 
-def checked_data(model: Any, X: Any, y: Any, *, reset: bool) -> Data:
-    check_combinations(model)
-    X = check_inputs(model, X, reset=reset)
-    y = check_targets(model, X, y)
-    if parts := given_kernel(model):
+def checked_data(settings: Settings, X: np.ndarray, y: Any) -> Data:
+    """The runs, from inputs that are checked already."""
+    y = check_targets(X, y, settings.n_targets)
+    if parts := settings.given_kernel():
         parts.check_inputs(X.shape[1])
-    return Data(X, y, check_known_noise(model.alpha, len(X)))
+    return Data(X, y, check_known_noise(settings.alpha, len(X)))
 
 
 def _is_mapped(array: Any) -> bool:
@@ -51,10 +48,10 @@ def _is_mapped(array: Any) -> bool:
     )
 
 
-def kept_runs(model: Any, data: Data) -> tuple[np.ndarray, ...]:
+def kept_runs(settings: Settings, data: Data) -> tuple[np.ndarray, ...]:
     """The runs as the estimator keeps them. An array on disk is never copied."""
-    X, y = (a.copy() if model.copy_X_train and not _is_mapped(a) else a for a in data[:2])
-    return X, y, np.array(model.alpha, dtype=np.float64)
+    X, y = (a.copy() if settings.copy_X_train and not _is_mapped(a) else a for a in data[:2])
+    return X, y, np.array(settings.alpha, dtype=np.float64)
 
 
 def with_repeats_averaged(data: Data) -> Data:
@@ -79,9 +76,11 @@ def with_repeats_averaged(data: Data) -> Data:
     return data._replace(y=columns.reshape(data.y.shape))
 
 
-def measured_units(model: Any, data: Data, team: Team, *, complete: bool = True) -> list[Units]:
+def measured_units(
+    settings: Settings, data: Data, team: Team, *, complete: bool = True
+) -> list[Units]:
     """The units of each target. Data that are not complete may yet vary in a constant column."""
-    parts = given_kernel(model)
+    parts = settings.given_kernel()
     shift, scale = input_units(
         column_moments(data.X, team),
         ignore_constant=parts is None and complete,
@@ -89,6 +88,6 @@ def measured_units(model: Any, data: Data, team: Team, *, complete: bool = True)
         reversible=parts is not None and not parts.is_plain,
     )
     return [
-        Units(shift, scale, *target_units(float(mean), float(std), normalize=model.normalize_y))
+        Units(shift, scale, *target_units(float(mean), float(std), normalize=settings.normalize_y))
         for mean, std in zip(*column_moments(data.columns, team), strict=True)
     ]

@@ -12,8 +12,8 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skdgp._engine.training.team import Team
 from skdgp._estimator.data import Data
-from skdgp._estimator.planning import architecture
 from skdgp._estimator.scaling import blocks
+from skdgp._estimator.settings import Settings
 
 Identity = dict[str, str]
 
@@ -38,8 +38,8 @@ def _described(value: Any) -> str:
     return str(value)
 
 
-def of_settings(model: Any) -> Identity:
-    params = model.get_params(deep=False)
+def of_settings(settings: Settings) -> Identity:
+    params = vars(settings)
     return {name: _described(value) for name, value in params.items() if name not in INCIDENTAL}
 
 
@@ -51,11 +51,11 @@ def of_data(data: Data) -> str:
     return digest.hexdigest()
 
 
-def lineage(model: Any, conditioning: str, data: Data) -> Identity:
+def lineage(settings: Settings, conditioning: str, data: Data) -> Identity:
     """All that must stay the same for one fit to continue from another."""
-    facts = asdict(architecture(model, conditioning, data.X.shape[1]))
-    facts |= {name: getattr(model, name) for name in SHAPING}
-    facts |= {"conditioning": conditioning, "noise_level": model.noise_level == "auto"}
+    facts = asdict(settings.architecture(conditioning, data.X.shape[1]))
+    facts |= {name: getattr(settings, name) for name in SHAPING}
+    facts |= {"conditioning": conditioning, "noise_level": settings.noise_level == "auto"}
     facts |= {"inputs": data.X.shape[1], "targets": data.columns.shape[1]}
     return {name: _described(value) for name, value in facts.items()}
 
@@ -64,11 +64,11 @@ def differences(earlier: Identity, later: Identity) -> list[str]:
     return sorted(name for name in earlier if earlier[name] != later.get(name))
 
 
-def require_agreement(model: Any, data: Data, team: Team) -> None:
+def require_agreement(settings: Settings, data: Data, team: Team) -> None:
     def outline() -> Identity:
-        settings = of_settings(model) | {"checkpoint": str(model.checkpoint is None)}
-        del settings["random_state"]  # the first rank's is used
-        return settings | {"inputs": str(data.X.shape[1]), "targets": str(data.columns.shape[1])}
+        facts = of_settings(settings) | {"checkpoint": str(settings.checkpoint is None)}
+        del facts["random_state"]  # the first rank's is used
+        return facts | {"inputs": str(data.X.shape[1]), "targets": str(data.columns.shape[1])}
 
     first, *rest = team.each(outline)
     if different := sorted({name for other in rest for name in differences(first, other)}):

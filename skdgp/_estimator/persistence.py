@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from skdgp._estimator.settings import device_problem
 from skdgp._estimator.target import Target
-from skdgp._estimator.validation import device_problem
 
 FORMAT_VERSION = 1
 VERSION_KEY = "_skdgp_format_version"

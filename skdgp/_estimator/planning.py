@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -13,37 +12,30 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skdgp._engine.conditionings import CONDITIONINGS
 from skdgp._engine.local.posterior import N_NEIGHBORS
-from skdgp._engine.model.network import Architecture
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.randomness import generator, subset
 from skdgp._engine.posterior import Posterior
-from skdgp._engine.training.problem import DEFAULT_BOUNDS, NO_NOISE, Problem, Search, Settings
-from skdgp._estimator.kernels import KernelParts, default_kernel, unfitted_kernel
+from skdgp._engine.training.problem import DEFAULT_BOUNDS, NO_NOISE, Problem, Search
+from skdgp._estimator.kernels import KernelParts, default_kernel
 from skdgp._estimator.limits import MATRICES_TO_FIT, fits, require_memory
 from skdgp._estimator.scaling import Units
+from skdgp._estimator.settings import Settings
 
 EXACT_ROWS = 1200  # "auto" is "exact" up to here
 SPECIAL_EXACT_ROWS = 10_000  # and up to here for kernels that only "exact" treats as asked
 PREFIT_ROWS = 2000
 
 
-def given_kernel(model: Any) -> KernelParts | None:
-    """The kernel that the user chose, or None if the engine is free to search."""
-    if model.kernel is not None:
-        return KernelParts(model.kernel)
-    return KernelParts(unfitted_kernel(model.nu)) if model.optimizer is None else None
-
-
-def choose_conditioning(model: Any, n_rows: int) -> tuple[str, type[Posterior]]:
+def choose_conditioning(settings: Settings, n_rows: int) -> tuple[str, type[Posterior]]:
     """The conditioning's name, and the class that carries it out."""
-    name, parts = model.conditioning, given_kernel(model)
+    name, parts = settings.conditioning, settings.given_kernel()
     needs_exact = parts is not None and not parts.is_plain
     if name == "auto":
-        special = needs_exact or (model.optimizer is None and model.n_layers == 1)
+        special = needs_exact or (settings.optimizer is None and settings.n_layers == 1)
         small = n_rows <= (SPECIAL_EXACT_ROWS if special else EXACT_ROWS)
         exact = small and fits(MATRICES_TO_FIT * n_rows**2)
-        name = "inducing" if model.distributed else "exact" if exact else "local"
-    count = model.n_neighbors or N_NEIGHBORS
+        name = "inducing" if settings.distributed else "exact" if exact else "local"
+    count = settings.n_neighbors or N_NEIGHBORS
     engine = "exact" if name == "local" and n_rows <= count else name  # all rows are neighbours
     if parts is not None and needs_exact and engine != "exact":
         raise ValueError(
@@ -52,7 +44,7 @@ def choose_conditioning(model: Any, n_rows: int) -> tuple[str, type[Posterior]]:
             f"neighbours are placed by its length scales. It cannot use {parts.kernel}. Drop the "
             "other terms, or set conditioning='exact', with fewer rows if need be."
         )
-    m = min(model.n_inducing or 0, n_rows)
+    m = min(settings.n_inducing or 0, n_rows)
     if engine == "exact":
         advice = "Use conditioning='local' or 'inducing', or fewer rows."
         require_memory(MATRICES_TO_FIT * n_rows**2, f"An exact fit of {n_rows:,} rows", advice)
@@ -63,39 +55,21 @@ def choose_conditioning(model: Any, n_rows: int) -> tuple[str, type[Posterior]]:
     return name, CONDITIONINGS[engine]
 
 
-def architecture(model: Any, conditioning: str, n_inputs: int) -> Architecture:
-    parts, automatic = given_kernel(model), model.heteroscedastic == "auto"
-    heteroscedastic = conditioning != "inducing" if automatic else model.heteroscedastic
-    return Architecture(
-        n_layers=int(model.n_layers),
-        nu=float(model.nu) if parts is None else parts.nu,
-        layer_type=model.layer_type,
-        width=int(model.hidden_width or (n_inputs if model.layer_type == "warping" else 1)),
-        alpha_mode=model.alpha_mode,
-        alpha_value=float(model.alpha_value),
-        alpha_prior=(float(model.alpha_prior[0]), float(model.alpha_prior[1])),
-        alpha_sharing=model.alpha_sharing,
-        heteroscedastic=bool(heteroscedastic and model.n_layers > 1),
-    )
-
-
-def _settings(model: Any) -> Settings:
-    return Settings(**{name: getattr(model, name) for name in vars(Settings())})
-
-
-def _prefitted(model: Any, parts: KernelParts, units: Units, runs: Runs, seed: int) -> KernelParts:
+def _prefitted(
+    settings: Settings, parts: KernelParts, units: Units, runs: Runs, seed: int
+) -> KernelParts:
     """The kernel after scikit-learn has fitted it whole. The engine holds its other parts."""
     X, y, known_noise = runs.arrays(subset(generator(seed, "prefit"), len(runs), PREFIT_ROWS))
     unit, kernel = 1 / units.kernel_variance, parts.kernel
-    if model.noise_level != "auto":
-        known_noise = known_noise + model.noise_level / units.y_scale**2
+    if settings.noise_level != "auto":
+        known_noise = known_noise + settings.noise_level / units.y_scale**2
     elif parts.white is None:
         kernel = kernel + WhiteKernel(1e-2 * unit, (1e-9 * unit, 10 * unit))
     plain = GaussianProcessRegressor(
         kernel,
         alpha=known_noise * unit,
-        optimizer=model.optimizer,
-        n_restarts_optimizer=model.n_restarts_optimizer,
+        optimizer=settings.optimizer,
+        n_restarts_optimizer=settings.n_restarts_optimizer,
         random_state=seed,
     )
     with warnings.catch_warnings():
@@ -104,36 +78,40 @@ def _prefitted(model: Any, parts: KernelParts, units: Units, runs: Runs, seed: i
     return KernelParts(plain.kernel_ if kernel is parts.kernel else plain.kernel_.k1)
 
 
-def _search(model: Any, units: Units, runs: Runs, seed: int) -> tuple[KernelParts, Search]:
+def _search(settings: Settings, units: Units, runs: Runs, seed: int) -> tuple[KernelParts, Search]:
     """The kernel that will receive the fitted values, and where the engine looks for them."""
-    given, hold = given_kernel(model), model.optimizer is None
-    parts = given or KernelParts(default_kernel(model.nu, units, noisy=model.noise_level != 0))
+    given, hold = settings.given_kernel(), settings.optimizer is None
+    parts = given or KernelParts(
+        default_kernel(settings.nu, units, noisy=settings.noise_level != 0)
+    )
     if not hold and any(kernel.n_dims for kernel in parts.others):
-        parts = _prefitted(model, parts, units, runs, seed)
+        parts = _prefitted(settings, parts, units, runs, seed)
     start, bounds = parts.read(units, hold=hold)
     if given is None:  # to the bit, where the trip through the user's units would round them
         for name, ends in DEFAULT_BOUNDS.items():
             bounds[name] = (np.full_like(start[name], ends[0]), np.full_like(start[name], ends[1]))
-    if model.noise_level != "auto":
-        variance = model.noise_level / units.y_scale / units.y_scale
+    if settings.noise_level != "auto":
+        variance = settings.noise_level / units.y_scale / units.y_scale
         bounds["log_noise"] = (math.log(variance) if variance else NO_NOISE,) * 2
     elif parts.white is None:
         start["log_noise"] = np.array(math.log(1e-2))
         bounds["log_noise"] = (NO_NOISE, NO_NOISE) if hold else DEFAULT_BOUNDS["log_noise"]
-    optimizer = parts.adapted(model.optimizer, units, bounds) if callable(model.optimizer) else None
+    optimizer = (
+        parts.adapted(settings.optimizer, units, bounds) if callable(settings.optimizer) else None
+    )
     return parts, Search(
         bounds,
         start if given else {},
         optimizer=optimizer,
-        n_restarts=model.n_restarts_optimizer,
+        n_restarts=settings.n_restarts_optimizer,
         fixed_terms=parts.other_kernels(units),
-        noise_optional=parts.white is None and model.noise_level == "auto" and not hold,
+        noise_optional=parts.white is None and settings.noise_level == "auto" and not hold,
     )
 
 
 def problem(
-    model: Any, conditioning: str, runs: Runs, units: Units, seed: int
+    settings: Settings, conditioning: str, runs: Runs, units: Units, seed: int
 ) -> tuple[KernelParts, Problem]:
-    parts, search = _search(model, units, runs, seed)
-    arch = architecture(model, conditioning, len(units.x_scale))
-    return parts, Problem(runs, len(runs), arch, search, _settings(model), seed, model.device)
+    parts, search = _search(settings, units, runs, seed)
+    arch = settings.architecture(conditioning, len(units.x_scale))
+    return parts, Problem(runs, len(runs), arch, search, settings.effort, seed, settings.device)

@@ -8,27 +8,28 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
 from skdgp._estimator.kernels import unfitted_kernel
+from skdgp._estimator.seeds import RandomState, own_random_state
+from skdgp._estimator.settings import Settings
 from skdgp._estimator.target import stacked
-from skdgp._estimator.validation import check_kernel, own_random_state
 
 
-def _kernel(model: Any) -> Kernel:
-    model._validate_params()
-    check_kernel(model)
-    kernel = unfitted_kernel(model.nu) if model.kernel is None else model.kernel
-    return kernel if model.noise_level == "auto" else kernel + WhiteKernel(model.noise_level)
+def _kernel(settings: Settings) -> Kernel:
+    kernel = unfitted_kernel(settings.nu) if settings.kernel is None else settings.kernel
+    return kernel if settings.noise_level == "auto" else kernel + WhiteKernel(settings.noise_level)
 
 
-def predict(model: Any, X: np.ndarray, return_std: bool, return_cov: bool) -> Any:
-    kernel, X, n_targets = _kernel(model), X.astype(np.float64), model.n_targets or 1
+def predict(settings: Settings, X: np.ndarray, return_std: bool, return_cov: bool) -> Any:
+    kernel, X, n_targets = _kernel(settings), X.astype(np.float64), settings.n_targets or 1
     mean = stacked([np.zeros(len(X))] * n_targets)
     if not (return_std or return_cov):
         return mean
     return mean, stacked([kernel(X) if return_cov else np.sqrt(kernel.diag(X))] * n_targets)
 
 
-def sample(model: Any, X: np.ndarray, n_samples: int, random_state: Any) -> np.ndarray:
-    mean, K = np.zeros(len(X)), _kernel(model)(X.astype(np.float64))
+def sample(
+    settings: Settings, X: np.ndarray, n_samples: int, random_state: RandomState
+) -> np.ndarray:
+    mean, K = np.zeros(len(X)), _kernel(settings)(X.astype(np.float64))
     rng = own_random_state(random_state)
-    draws = [rng.multivariate_normal(mean, K, n_samples).T for _ in range(model.n_targets or 1)]
+    draws = [rng.multivariate_normal(mean, K, n_samples).T for _ in range(settings.n_targets or 1)]
     return stacked(draws, axis=1)

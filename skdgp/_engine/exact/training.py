@@ -8,8 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skdgp._engine.model.dense import fixed_matrices, log_evidence, noisy_covariance
-from skdgp._engine.model.network import Network, Output, Params, Paths, error_inflation
+from skdgp._engine.model.dense import Fixed, fixed_matrices, log_evidence, noisy_covariance
+from skdgp._engine.model.network import (
+    Architecture,
+    Network,
+    Output,
+    Params,
+    Paths,
+    error_inflation,
+)
 from skdgp._engine.model.runs import Batch
 from skdgp._engine.numerics.linalg import cholesky
 from skdgp._engine.training.initialization import (
@@ -61,11 +68,17 @@ class ExactElbo:
     Patches keep the design's full density, at which cliffs show, for a fraction of the cost.
     """
 
-    def __init__(self, problem: Problem, data: Batch, stationary: Params, patch_rows: int) -> None:
-        self.arch, self.data, self.size = problem.arch, data, min(patch_rows, len(data))
-        self.fixed = fixed_matrices(problem.search.fixed_terms, data.X)
+    def __init__(
+        self, arch: Architecture, data: Batch, fixed: Fixed, stationary: Params, patch_rows: int
+    ) -> None:
+        self.arch, self.data, self.fixed = arch, data, fixed
+        self.size = min(patch_rows, len(data))
         self.n_draws = 4 if self.size <= 60 else 2 if self.size <= 150 else 1  # while cheap
         self.finest = torch.minimum(_log_resolution(data.X), stationary["log_scale"])
+
+    def _shortfall(self, network: Network, h: Tensor) -> Tensor:
+        """How far the local log length scales lie below what the runs resolve."""
+        return self.finest - network.input_log_scale() - h / 2
 
     def _too_fine(self, network: Network, output: Output) -> Tensor | float:
         """A prior against local length scales below the gaps between an input's values.
@@ -74,7 +87,7 @@ class ExactElbo:
         """
         if output.sites.h is None:
             return 0.0
-        shortfall = self.finest - network.input_log_scale() - output.sites.h / 2
+        shortfall = self._shortfall(network, output.sites.h)
         return RESOLUTION_WEIGHT * shortfall.clamp_min(0).square().sum((-2, -1))
 
     def presses_on_grid(self, network: Network, rng: np.random.Generator) -> bool:
@@ -83,7 +96,7 @@ class ExactElbo:
         h = Paths(network, network.path_noise(rng, 2))(X).sites.h
         if h is None:
             return False
-        shortfall = self.finest - network.input_log_scale() - h.mean(0) / 2
+        shortfall = self._shortfall(network, h.mean(0))
         pressed = (shortfall > -NEAR_RESOLUTION).any(0).tolist()
         return any(p and 3 * len(x.unique()) <= len(x) for p, x in zip(pressed, X.T, strict=True))
 
@@ -107,7 +120,7 @@ def _log_resolution(X: Tensor) -> Tensor:
 
 
 def _n_hidden_points(problem: Problem, n: int) -> int:
-    return min(n, problem.settings.n_inducing or min(max(n // 4, 64), 160))
+    return min(n, problem.effort.n_inducing or min(max(n // 4, 64), 160))
 
 
 def _default_steps(n: int) -> int:
@@ -122,8 +135,8 @@ def _train(
     rates: dict[str, float | Tensor] = {name: 0.0 for name in params if name.startswith("Z.")}
     schedule = Schedule(
         steps,
-        problem.settings.learning_rate or RATE,
-        problem.settings.tol,
+        problem.effort.learning_rate or RATE,
+        problem.effort.tol,
         hold_alpha,
         rates=rates | {"log_noise": 2.0, "nugget": 0.0},
         bounds=parameter_bounds(problem),
@@ -131,9 +144,10 @@ def _train(
     return Trainer(problem, stage, params, elbo, schedule).run()
 
 
-def _weights_and_errors(problem: Problem, data: Batch, stationary: Params) -> tuple[Tensor, Tensor]:
+def _weights_and_errors(
+    problem: Problem, data: Batch, fixed: Fixed, stationary: Params
+) -> tuple[Tensor, Tensor]:
     """The stationary fit's K⁻¹y and leave-one-out errors."""
-    fixed = fixed_matrices(problem.search.fixed_terms, data.X)
     output = stationary_output(stationary, data.X)
     K = noisy_covariance(output, data.known_noise, problem.arch.nu, fixed)
     L = cholesky(K)
@@ -154,8 +168,8 @@ def _best_start(problem: Problem, elbo: ExactElbo, stationary: Params, errors: T
         start["log_noise"] = start["log_noise"].clamp_min(LEAST_FIRST_LOG_NOISE)
     n, scouts = len(data), []
     sizes = [_n_hidden_points(problem, n)] * problem.arch.n_hidden
-    steps = min(problem.settings.max_iter or 400, 4 * n + 10, max(120, n // 3))
-    in_patches = ExactElbo(problem, data, stationary, SCOUTING_ROWS)
+    steps = min(problem.effort.max_iter or 400, 4 * n + 10, max(120, n // 3))
+    in_patches = ExactElbo(problem.arch, data, elbo.fixed, stationary, SCOUTING_ROWS)
     patterns = [-roughness(errors), standardized(data.y)]
     for i, pattern in enumerate(patterns[: 1 if problem.arch.warps else 2]):
         params = initial_params(problem, start, data.X, pattern, sizes) | _nugget(problem, errors)
@@ -172,10 +186,11 @@ def _count_fitted(network: Network) -> tuple[int, float]:
     return sum(p[name].numel() for name in names), freedom
 
 
-def _stationary(problem: Problem, data: Batch, warm: Params | None) -> tuple[Params, float]:
+def _stationary(
+    problem: Problem, data: Batch, fixed: Fixed, warm: Params | None
+) -> tuple[Params, float]:
     params = fit_stationary(problem, data, warm)
     output = stationary_output(params, data.X)
-    fixed = fixed_matrices(problem.search.fixed_terms, data.X)
     return params, float(log_evidence(output, 0.0, data, problem.arch.nu, fixed))
 
 
@@ -183,10 +198,11 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
     arch, n, terms = problem.arch, len(data), problem.search.fixed_terms
     if warm and arch.n_hidden and 1.5 * len(warm[1].get("Z.0", ())) < _n_hidden_points(problem, n):
         warm = None  # the runs have outgrown the hidden layers
-    stationary, evidence = _stationary(problem, data, warm[0] if warm else None)
+    fixed, start = fixed_matrices(terms, data.X), warm[0] if warm else None
+    stationary, evidence = _stationary(problem, data, fixed, start)
     if problem.search.noise_optional:
         silent = problem.with_noise_bounds(NO_NOISE, NO_NOISE)
-        candidate = _stationary(silent, data, warm[0] if warm else None)
+        candidate = _stationary(silent, data, fixed, start)
         if candidate[1] > evidence - EVIDENCE_FOR_NOISE:
             problem, (stationary, evidence) = silent, candidate
         if warm and ("gamma" in warm[1]) != (arch.heteroscedastic and problem is not silent):
@@ -197,9 +213,9 @@ def fit_exact(problem: Problem, data: Batch, warm: tuple[Params, Params] | None)
     if not arch.n_hidden or nothing_to_learn or (terms is not None and terms.stand_alone):
         return result
 
-    steps = problem.settings.max_iter or _default_steps(n) // (4 if warm else 1)
-    weights, errors = _weights_and_errors(problem, data, stationary)
-    elbo = ExactElbo(problem, data, stationary, n)
+    steps = problem.effort.max_iter or _default_steps(n) // (4 if warm else 1)
+    weights, errors = _weights_and_errors(problem, data, fixed, stationary)
+    elbo = ExactElbo(arch, data, fixed, stationary, n)
     params = warm[1] if warm else _best_start(problem, elbo, stationary, errors)
     params = params | _nugget(problem, errors)
     trainer = _train(problem, "exact", params, elbo, steps, hold_alpha=0)

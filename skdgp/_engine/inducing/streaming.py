@@ -104,7 +104,7 @@ def continue_stream(
     if fresh:
         previous, stream, n_new, placed = None, {}, seen, seen
     problem = with_room_for_misfit(replace(problem, n_rows=n_total or seen))
-    planned = problem.settings.max_iter or default_steps(problem.n_rows)
+    planned = problem.effort.max_iter or default_steps(problem.n_rows)
     done = len(stream["trainer"]["history"]) - 1 if "trainer" in stream else 0
     if n_total is not None and seen <= n_total:
         until = max(done + 1, planned * seen // n_total)

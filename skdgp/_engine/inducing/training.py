@@ -35,11 +35,11 @@ def default_steps(n_rows: int) -> int:
 
 def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
     in_hand = sum(problem.team.each(lambda: len(problem.runs)))  # ranks must all judge alike
-    batch_size = min(problem.settings.batch_size or BATCH_SIZE, in_hand)
+    batch_size = min(problem.effort.batch_size or BATCH_SIZE, in_hand)
     return Schedule(
         steps,
-        problem.settings.learning_rate or RATE,
-        problem.settings.tol,
+        problem.effort.learning_rate or RATE,
+        problem.effort.tol,
         hold_alpha=min(steps // 5, 300),
         rates=relative_rates(params) | {"log_noise": 2.0},
         bounds=parameter_bounds(problem),
@@ -48,7 +48,7 @@ def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
 
 
 def objective_for(problem: Problem, params: Params) -> MinibatchElbo:
-    batch_size = problem.settings.batch_size or math.ceil(BATCH_SIZE / problem.team.size)
+    batch_size = problem.effort.batch_size or math.ceil(BATCH_SIZE / problem.team.size)
     return MinibatchElbo(problem, batch_size, len(params["shift"]))
 
 
@@ -57,7 +57,7 @@ def _settled(problem: Problem, trainer: Trainer) -> tuple[Params, float]:
     arch, params, rng = problem.arch, trainer.params, problem.rng("last q")
     n_draws = SETTLING_DRAWS if arch.n_hidden else 1
     params |= optimal_output(Network(arch, params), problem.batch(), rng, 1.0, n_draws)
-    finished = trainer.levelled or problem.settings.max_iter is None
+    finished = trainer.levelled or problem.effort.max_iter is None
     comparable = (
         arch.n_hidden and len(params["shift"]) == problem.n_rows and "projection.0" not in params
     )
@@ -75,7 +75,7 @@ def fit_inducing(problem: Problem, warm: Params | None) -> tuple[Trainer, Params
     if warm and not warm.get("alpha", warm["shift"]).any():
         warm = None  # switched-off layers do not come back
     params = warm or first_params(problem)
-    steps = problem.settings.max_iter or default_steps(problem.n_rows) // (4 if warm else 1)
+    steps = problem.effort.max_iter or default_steps(problem.n_rows) // (4 if warm else 1)
     schedule = schedule_for(problem, params, steps)
     if warm:
         schedule = replace(schedule, rate=schedule.rate / 2, hold_alpha=0)

@@ -78,7 +78,7 @@ class LocalPosterior(Posterior):
             "calibration": like.new_ones(()),
             "noise_is_learnt": like.new_tensor(not problem.search.holds("log_noise")),
         }
-        count = min(problem.settings.n_neighbors or N_NEIGHBORS, problem.n_rows)
+        count = min(problem.effort.n_neighbors or N_NEIGHBORS, problem.n_rows)
         warm = group("params", previous.arrays) if previous else None
         params, constants, noise = fit_residuals(
             problem,

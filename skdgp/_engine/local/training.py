@@ -143,7 +143,7 @@ def fit_residuals(
     search = Search(bounds | {"log_noise": problem.search.bounds["log_noise"]})
     problem = replace(problem, arch=residual_architecture(problem.arch), search=search)
     params = warm or _first_params(problem, store, trend.input_log_scale())
-    budget = min(n, 500 * max(n / 10_000, 1) ** 0.25, 1200, problem.settings.max_iter or math.inf)
+    budget = min(n, 500 * max(n / 10_000, 1) ** 0.25, 1200, problem.effort.max_iter or math.inf)
     limits = parameter_bounds(problem) | dict.fromkeys(
         ("amplitude_power", "noise_power"), (0.0, 2.0)
     )

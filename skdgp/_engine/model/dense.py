@@ -13,6 +13,8 @@ from skdgp._engine.model.runs import Batch
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import diagonal, gaussian_log_density
 
+Fixed = list[Tensor] | None  # the factor and the term of ``FixedTerms``, at some rows
+
 
 class FixedTerms(Protocol):
     """Parts of the kernel that the engine neither trains nor makes non-stationary.
@@ -35,23 +37,21 @@ def outer(a: Tensor, b: Tensor) -> Tensor:
     return a * b if a.dim() == 0 else a[..., :, None] * b[..., None, :]
 
 
-def fixed_matrices(
-    terms: FixedTerms | None, A: Tensor, B: Tensor | None = None
-) -> list[Tensor] | None:
+def fixed_matrices(terms: FixedTerms | None, A: Tensor, B: Tensor | None = None) -> Fixed:
     if terms is None:
         return None
     matrices = terms.matrices(as_array(A), None if B is None else as_array(B))
     return [as_tensor(matrix, A.device) for matrix in matrices]
 
 
-def covariance(a: Output, b: Output, nu: float, fixed: list[Tensor] | None = None) -> Tensor:
+def covariance(a: Output, b: Output, nu: float, fixed: Fixed = None) -> Tensor:
     """Prior covariance (..., n, m), without noise."""
     K = correlation(a.sites, b.sites, nu) * outer(a.amplitude, b.amplitude)
     return K if fixed is None else K * fixed[0] + fixed[1]
 
 
 def noisy_covariance(
-    output: Output, known_noise: Tensor | float, nu: float, fixed: list[Tensor] | None = None
+    output: Output, known_noise: Tensor | float, nu: float, fixed: Fixed = None
 ) -> Tensor:
     """Prior covariance (..., n, n) of observations."""
     K = covariance(output, output, nu, fixed)
@@ -60,7 +60,7 @@ def noisy_covariance(
 
 
 def log_evidence(
-    output: Output, offset: Tensor | float, data: Batch, nu: float, fixed: list[Tensor] | None
+    output: Output, offset: Tensor | float, data: Batch, nu: float, fixed: Fixed
 ) -> Tensor:
     """log N(y; offset, K + noise) for each draw of the hidden layers."""
     K = noisy_covariance(output, data.known_noise, nu, fixed)

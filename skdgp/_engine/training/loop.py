@@ -206,7 +206,7 @@ class Trainer:
         """Train to the end, or pause after ``until`` steps."""
         state, problem, window = self.state, self.problem, self.schedule.window
         stop = self.schedule.steps if until is None else until
-        shown = problem.settings.verbose and problem.team.rank == 0
+        shown = problem.effort.verbose and problem.team.rank == 0
         bar = ProgressBar(self.stage, len(state.history)) if shown else None
         keep_heap_warm()
         good = state.arrays()

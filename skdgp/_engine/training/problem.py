@@ -43,7 +43,7 @@ class Search:
 
 
 @dataclass(frozen=True)
-class Settings:
+class Effort:
     """The user's choices about size and effort. None leaves one to the conditioning."""
 
     n_inducing: int | None = None
@@ -61,7 +61,7 @@ class Problem:
     n_rows: int  # over all ranks, or of the whole stream
     arch: Architecture
     search: Search
-    settings: Settings = Settings()
+    effort: Effort = Effort()
     seed: int = 0
     device: torch.device | str = "cpu"
     team: Team = field(default_factory=Team)

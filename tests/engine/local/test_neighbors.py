@@ -11,7 +11,7 @@ from skdgp._engine.local.posterior import LocalPosterior
 from skdgp._engine.model.network import Architecture
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.modes import engine_mode
-from skdgp._engine.training.problem import DEFAULT_BOUNDS, Problem, Search, Settings
+from skdgp._engine.training.problem import DEFAULT_BOUNDS, Effort, Problem, Search
 
 
 def brute_force(queries, X, inverse_scale, count):
@@ -55,7 +55,7 @@ def test_local_with_every_run_as_a_neighbour_is_dense_algebra(arch):
     rng, n = np.random.default_rng(0), 30
     X, queries = rng.uniform(-1.7, 1.7, (n, 2)), torch.as_tensor(rng.uniform(-2, 2, (6, 2)))
     y = np.sign(X[:, 0]) + 0.3 * X[:, 1] + 0.1 * rng.standard_normal(n)
-    known_noise, settings = rng.uniform(0.001, 0.01, n), Settings(6, n, max_iter=10, tol=None)
+    known_noise, settings = rng.uniform(0.001, 0.01, n), Effort(6, n, max_iter=10, tol=None)
     problem = Problem(Runs(X, y, known_noise), n, arch, Search(DEFAULT_BOUNDS), settings)
     with engine_mode():
         posterior = LocalPosterior.fit(problem).posterior

@@ -1,0 +1,161 @@
+"""The estimator's arguments, checked once and then frozen."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
+
+from skdgp._engine.model.network import Architecture
+from skdgp._engine.numerics.notices import warn
+from skdgp._engine.training.problem import Effort
+from skdgp._estimator.kernels import KernelParts, unfitted_kernel
+from skdgp._estimator.seeds import RandomState
+
+SUSPICIOUS_ALPHA = 0.1  # as a noise variance it is large; as the paper's α it is ordinary
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``DeepGPRegressor``, under the same names. Only valid ones can be built."""
+
+    kernel: Kernel | None
+    n_layers: int
+    alpha_mode: Literal["estimate", "optimize", "fixed"]
+    alpha_value: float
+    alpha_prior: tuple[float, float]
+    alpha_sharing: Literal["global", "layer", "input", "layer_input"]
+    hidden_width: int | None
+    layer_type: Literal["covariance", "warping"]
+    heteroscedastic: bool | Literal["auto"]
+    nu: float
+    conditioning: Literal["auto", "exact", "inducing", "local"]
+    n_inducing: int | None
+    n_neighbors: int | None
+    noise_level: float | Literal["auto"]
+    max_iter: int | None
+    tol: float | None
+    batch_size: int | None
+    learning_rate: float | None
+    warm_start: bool
+    checkpoint: str | os.PathLike[str] | None
+    distributed: bool
+    verbose: int
+    device: str | torch.device
+    random_state: RandomState
+    alpha: ArrayLike
+    optimizer: str | Callable[..., Any] | None
+    n_restarts_optimizer: int
+    normalize_y: bool
+    copy_X_train: bool
+    n_targets: int | None
+
+    @classmethod
+    def of(cls, arguments: object) -> Settings:
+        """From an object's attributes, each of which meets its own constraint."""
+        values = {field.name: getattr(arguments, field.name) for field in fields(cls)}
+        values["alpha_prior"] = _checked_prior(values["alpha_prior"])
+        return cls(**values)
+
+    def __post_init__(self) -> None:
+        """What the table of constraints cannot say."""
+        if self.kernel is not None:
+            _check_kernel(self.kernel, self.noise_level)
+        if self.n_layers == 1:
+            plain = {"alpha_sharing": "global", "layer_type": "covariance", "hidden_width": 1}
+            for name, value in plain.items():
+                if getattr(self, name) not in (value, None):
+                    raise ValueError(
+                        f"{name}={getattr(self, name)!r} describes hidden layers, and n_layers=1 "
+                        "has none. Use n_layers=2 or more."
+                    )
+        if self.layer_type == "warping" and "input" in self.alpha_sharing:
+            raise ValueError(
+                f"alpha_sharing={self.alpha_sharing!r} varies each input's length scale, but "
+                "layer_type='warping' moves the inputs instead. Use 'global' or 'layer'."
+            )
+        if self.distributed and self.conditioning in ("exact", "local"):
+            raise ValueError(
+                f"conditioning={self.conditioning!r} needs all runs in one process. With "
+                "distributed=True use 'inducing'."
+            )
+
+    def check_for_training(self) -> None:
+        """What does not matter to predictions from the prior."""
+        if problem := device_problem(self.device):
+            raise ValueError(f"device={self.device!r} cannot be used: {problem}")
+        mixed_up = np.ndim(self.alpha) == 0 and np.asarray(self.alpha) >= SUSPICIOUS_ALPHA
+        if mixed_up and self.alpha_mode == "fixed" and self.alpha_value == 1.0:
+            warn(
+                f"alpha={self.alpha!s} is a noise variance, as in GaussianProcessRegressor. To "
+                "hold the deep GP's own α under alpha_mode='fixed', set alpha_value."
+            )
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(**{field.name: getattr(self, field.name) for field in fields(Effort)})
+
+    def given_kernel(self) -> KernelParts | None:
+        """A copy of the kernel that the user chose, or None if the engine is free to search."""
+        if self.kernel is not None:
+            return KernelParts(self.kernel)
+        return KernelParts(unfitted_kernel(self.nu)) if self.optimizer is None else None
+
+    def architecture(self, conditioning: str, n_inputs: int) -> Architecture:
+        parts, automatic = self.given_kernel(), self.heteroscedastic == "auto"
+        heteroscedastic = conditioning != "inducing" if automatic else self.heteroscedastic
+        return Architecture(
+            n_layers=int(self.n_layers),
+            nu=float(self.nu) if parts is None else parts.nu,
+            layer_type=self.layer_type,
+            width=int(self.hidden_width or (n_inputs if self.layer_type == "warping" else 1)),
+            alpha_mode=self.alpha_mode,
+            alpha_value=float(self.alpha_value),
+            alpha_prior=self.alpha_prior,
+            alpha_sharing=self.alpha_sharing,
+            heteroscedastic=bool(heteroscedastic and self.n_layers > 1),
+        )
+
+
+def device_problem(device: str | torch.device) -> str | None:
+    """Why the device cannot be used, if it cannot."""
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).cpu()
+    except Exception as error:  # each backend fails in its own way
+        return str(error).partition("\n")[0]
+    return None
+
+
+def _checked_prior(alpha_prior: Any) -> tuple[float, float]:
+    try:
+        mean, std = (float(value) for value in alpha_prior)
+    except (TypeError, ValueError):
+        mean = std = math.nan
+    if not (0 <= mean < math.inf and 0 < std < math.inf):
+        raise ValueError(
+            "alpha_prior must be (mean, std), finite, with mean >= 0 and std > 0. "
+            f"Got {alpha_prior!r}."
+        )
+    return mean, std
+
+
+def _check_kernel(kernel: Kernel, noise_level: float | str) -> None:
+    if isinstance(kernel, CompoundKernel):
+        raise ValueError(
+            "kernel is a CompoundKernel, but every target starts from the same kernel. Pass one "
+            "of kernel.kernels."
+        )
+    parts = KernelParts(kernel)
+    parts.check_values()
+    if parts.white is not None and noise_level != "auto":
+        raise ValueError(
+            f"The noise is set twice, by noise_level={noise_level} and by the kernel's "
+            f"{parts.white}. Keep one of them."
+        )
