@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import os
 from pathlib import Path
 
@@ -13,11 +14,26 @@ MATRICES_TO_FIT = 16  # n × n float64 arrays alive at once
 MATRICES_TO_PREDICT = 8
 
 
+class _MemoryStatus(ctypes.Structure):
+    """Windows's MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 6),
+    )
+
+
 def total_memory() -> int:
     """Bytes in this machine, or in this container if that is less."""
     sizes = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    if windows := getattr(ctypes, "windll", None):
+        status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+        if windows.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
+            sizes.append(status.total_physical)
     for path in CONTAINER_LIMITS:
         with contextlib.suppress(ValueError, OSError):
             sizes.append(int(Path(path).read_text()))
