@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,9 +44,9 @@ def checked_data(settings: Settings, X: np.ndarray, y: Any) -> Data:
 
 
 def _is_mapped(array: Any) -> bool:
-    return isinstance(array, np.memmap) or (
-        isinstance(array, np.ndarray) and _is_mapped(array.base)
-    )
+    if isinstance(array, memoryview):
+        return _is_mapped(array.obj)
+    return isinstance(array, mmap.mmap) or (hasattr(array, "base") and _is_mapped(array.base))
 
 
 def kept_runs(settings: Settings, data: Data) -> tuple[np.ndarray, ...]:

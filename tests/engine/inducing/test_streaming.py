@@ -149,3 +149,31 @@ def test_a_memmap_is_neither_copied_nor_converted_whole(tmp_path, monkeypatch):
 
     rows = X[:100_000]
     assert peak_bytes(lambda: model.predict(rows)) < 8 * len(rows) + rows.nbytes / 2
+
+
+VIEWS = {
+    "whole": lambda X: X,
+    "strided": lambda X: X[::-1, 1:],
+    "bare map": lambda X: np.frombuffer(X.base, X.dtype, offset=X.offset).reshape(X.shape),
+}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "order", "view"),
+    [
+        *((dtype, order, "whole") for dtype in ("f8", ">f4", "i2") for order in "CF"),
+        *((dtype, "C", "whole") for dtype in ("f2", "longdouble", "u1", "bool")),
+        ("f4", "F", "strided"),
+        ("f4", "C", "bare map"),
+    ],
+)
+def test_no_type_or_order_of_a_memmap_is_copied(tmp_path, monkeypatch, dtype, order, view):
+    monkeypatch.setattr("skdgp._estimator.scaling.BLOCK_ELEMENTS", 2**14)
+    monkeypatch.setattr("skdgp._engine.inducing.start.START_ROWS", 20)
+    monkeypatch.setattr("skdgp._engine.inducing.start.PLACING_ROWS", 50)
+    values = np.random.default_rng(0).integers(2, size=(300_000, 16), dtype=np.uint8)
+    np.save(tmp_path / "X", values.astype(dtype, order=order))
+    X = VIEWS[view](np.load(tmp_path / "X.npy", mmap_mode="r"))
+    model = inducing(n_layers=1, max_iter=2, batch_size=20).fit(X[:20], X[:20, 0])
+    assert peak_bytes(lambda: model.fit(X, X[:, 0])) < 0.6 * X.nbytes
+    assert np.may_share_memory(model.X_train_, X)
