@@ -47,14 +47,15 @@ def _checked_together(settings: Settings, load: Callable[[], Data], team: Team) 
 
 
 def _seed_and_checkpoint(
-    settings: Settings, data: Data, team: Team
+    settings: Settings, data: Data, warm: list[Target], team: Team
 ) -> tuple[int, Checkpoint | None]:
     seed = team.lead(lambda: seed_from(settings.random_state))
     if settings.checkpoint is None:
         return seed, None
     digests = " ".join(team.each(lambda: identity.of_data(data)))
     facts = identity.of_settings(settings) | {"data": digests}
-    checkpoint = Checkpoint(settings.checkpoint, facts, seed, team)
+    copy, origin = identity.among_copies(settings, seed), identity.of_start(warm)
+    checkpoint = Checkpoint(settings.checkpoint, facts, seed, team, copy=copy, origin=origin)
     return checkpoint.seed, checkpoint
 
 
@@ -66,13 +67,13 @@ def fit(
     n_rows = sum(team.each(lambda: len(data.X)))
     conditioning, engine = planning.choose_conditioning(settings, n_rows)
     all_units = measured_units(settings, data, team)
-    seed, checkpoint = _seed_and_checkpoint(settings, data, team)
     kept, lineage = kept_runs(settings, data), identity.lineage(settings, conditioning, data)
-    if settings.noise_level == 0 and conditioning != "inducing":
-        data = with_repeats_averaged(data)
     warm = []
     if earlier and settings.warm_start and not identity.differences(earlier.lineage, lineage):
         warm = earlier.targets
+    seed, checkpoint = _seed_and_checkpoint(settings, data, warm, team)
+    if settings.noise_level == 0 and conditioning != "inducing":
+        data = with_repeats_averaged(data)
 
     targets, fits = [], []
     for j, units in enumerate(all_units):

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
+from skdgp._engine.training.callers import callers
+from skdgp._engine.training.checkpoint import Copy, fingerprint
 from skdgp._engine.training.team import Team
 from skdgp._estimator.data import Data
 from skdgp._estimator.scaling import blocks
 from skdgp._estimator.settings import Settings
+from skdgp._estimator.target import Target
 
 Identity = dict[str, str]
 
@@ -21,6 +24,8 @@ Identity = dict[str, str]
 INCIDENTAL = {"checkpoint", "verbose", "copy_X_train", "device", "alpha"}
 # Beside the architecture, those that give the fitted arrays their shapes and their meaning.
 SHAPING = ("kernel", "n_inducing", "normalize_y", "optimizer")
+# These fit many copies of an estimator. The first turns a copy's error into a score of NaN.
+COPIERS = ("sklearn.model_selection", "sklearn.ensemble", "sklearn.multioutput")
 
 
 def _described(value: Any) -> str:
@@ -49,6 +54,19 @@ def of_data(data: Data) -> str:
         for block in blocks(array):
             digest.update(block.tobytes())
     return digest.hexdigest()
+
+
+def among_copies(settings: Settings, seed: int) -> Copy | None:
+    """None for a fit on its own. For a fold or a candidate, what its identity leaves out."""
+    if not any(module.startswith(COPIERS) for module, _ in callers()):
+        return None
+    drawn = isinstance(settings.random_state, np.random.RandomState)
+    return Copy(seed if drawn else None, callable(settings.optimizer))
+
+
+def of_start(warm: list[Target]) -> str:
+    """A warm start keeps the earlier fit's units, and saved progress is in those."""
+    return fingerprint(_described([astuple(target.units) for target in warm]))
 
 
 def lineage(settings: Settings, conditioning: str, data: Data) -> Identity:

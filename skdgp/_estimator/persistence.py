@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+from pathlib import Path
 from typing import Any
 
 from skdgp._estimator.settings import device_problem
@@ -9,10 +11,13 @@ from skdgp._estimator.target import Target
 
 FORMAT_VERSION = 1
 VERSION_KEY = "_skdgp_format_version"
+PATH_KEY = "_checkpoint_is_path"
 
 
 def saved(state: dict[str, Any]) -> dict[str, Any]:
     state = state | {VERSION_KEY: FORMAT_VERSION}
+    if isinstance(state.get("checkpoint"), os.PathLike):  # its class may not exist where it opens
+        state |= {"checkpoint": os.fsdecode(state["checkpoint"]), PATH_KEY: True}
     if "_targets" in state:
         state["_targets"] = [target.state() for target in state["_targets"]]
         if state["conditioning_"] == "inducing":  # whose size must not grow with the runs
@@ -28,6 +33,8 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
             f"This model was saved in format version {version}, by a newer skdgp. This release "
             f"reads versions up to {FORMAT_VERSION}. Upgrade skdgp to open it."
         )
+    if state.pop(PATH_KEY, False):
+        state["checkpoint"] = Path(state["checkpoint"])
     if "_targets" in state:
         device = "cpu" if device_problem(state["device"]) else state["device"]
         state["_targets"] = [Target.restore(target, device) for target in state["_targets"]]

@@ -103,6 +103,13 @@ def test_a_pickle_names_no_class_of_the_engine_or_of_torch(conditioning):
     assert beyond_numpy == {"skdgp._regressor", "sklearn.gaussian_process.kernels"}
 
 
+def test_a_checkpoints_path_is_saved_as_text_and_comes_back_as_it_was(tmp_path):
+    for path in (tmp_path / "fit", "fit", None):
+        model = quick(checkpoint=path)
+        assert b"pathlib" not in pickle.dumps(model)
+        assert vars(reloaded(model)) == vars(model)
+
+
 def test_only_an_inducing_model_is_saved_without_its_runs():
     for name in ("exact", "local"):
         assert_array_equal(reloaded(fitted(name)).X_train_, cliff()[0])

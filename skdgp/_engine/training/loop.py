@@ -13,7 +13,7 @@ from torch import Tensor
 from skdgp._engine.model.network import Params
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import NumericalError
-from skdgp._engine.training.checkpoint import Arrays
+from skdgp._engine.training.checkpoint_file import Arrays
 from skdgp._engine.training.problem import Bounds, Problem
 from skdgp._engine.training.progress import ProgressBar
 
@@ -105,9 +105,11 @@ class Trainer:
         self.state = _State(values, values.new_zeros(2, len(self.rates)), schedule.steps)
         self.first_step = 0  # on the present rows
         self.first_state = self.state.arrays()
-        self.key = f"{problem.target}/{stage}"
-        if problem.checkpoint and (saved := problem.checkpoint.load(self.key)):
-            self.state.restore(saved)
+        if problem.checkpoint:
+            start = {name: as_array(params[name]) for name in names}
+            self.key = problem.checkpoint.key(f"{problem.target}/{stage}", start)
+            if saved := problem.checkpoint.load(self.key):
+                self.state.restore(saved)
 
     def resume(self, saved: Arrays) -> None:
         """Go on from a saved state, under this schedule and on other rows."""
