@@ -1,17 +1,61 @@
-"""Keeping two thread pools from fighting over the same cores."""
+"""Keeping thread pools from fighting over the same cores, or waiting for ever after a fork."""
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from pathlib import Path
 
+import torch
 from threadpoolctl import ThreadpoolController
+
+PF_FORKNOEXEC = 0x40  # Linux's flag on a process that was forked and has run no new program
 
 _lock = threading.Lock()
 _users = 0
 _limit = ExitStack()
+
+
+def _born_of_a_fork() -> bool:
+    """Ask Linux, since the fork may have come before this module was imported."""
+    try:
+        flags = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]
+    except (OSError, IndexError):
+        return False
+    return bool(int(flags) & PF_FORKNOEXEC)
+
+
+_forked = _born_of_a_fork()
+
+
+def _after_fork() -> None:
+    global _forked, _lock
+    _forked, _lock = True, threading.Lock()  # another of the parent's threads may have held it
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextmanager
+def safe_after_fork() -> Iterator[None]:
+    """Hold torch at one thread in a forked child.
+
+    GNU OpenMP would wait for the parent's workers, which a fork does not copy. Only the thread
+    that forked, which becomes the child's main thread, remembers them.
+    """
+    stale = _forked and threading.current_thread() is threading.main_thread()
+    if not stale or (threads := torch.get_num_threads()) == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 @cache
