@@ -1,4 +1,4 @@
-"""Asking any regressor for its uncertainty, through whatever pipelines and searches wrap it."""
+"""Asking any regressor for its uncertainty, through whatever wraps it."""
 
 import inspect
 from numbers import Real
@@ -8,13 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 _Array = NDArray[np.float64]
 
 
 def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
-    """Return the regressor inside any pipelines and fitted searches, and X as it sees it."""
+    """Return the regressor inside any freezing, searches and pipelines, and X as it sees it."""
+    if isinstance(estimator, FrozenEstimator):
+        return unwrap(estimator.estimator, X)
     if hasattr(estimator, "best_estimator_"):
         return unwrap(estimator.best_estimator_, X)
     if isinstance(estimator, Pipeline):
@@ -22,6 +27,12 @@ def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
             if X is not None and step not in (None, "passthrough"):
                 X = step.transform(X)
         return unwrap(estimator[-1], X)
+    if isinstance(estimator, GridSearchCV | RandomizedSearchCV):
+        check_is_fitted(estimator)
+        raise TypeError(
+            f"This {type(estimator).__name__} has refit=False, so it kept no model. Set "
+            "refit=True, or fit a model with its best_params_."
+        )
     return estimator, X
 
 

@@ -28,7 +28,7 @@ def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[
 
     Parameters
     ----------
-    model : fitted regressor or Pipeline
+    model : fitted regressor, Pipeline, search or FrozenEstimator
         Its ``predict`` must take ``return_std`` and ``return_cov``, as those of
         :class:`~skdgp.DeepGPRegressor` and
         :class:`~sklearn.gaussian_process.GaussianProcessRegressor` do.

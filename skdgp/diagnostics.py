@@ -149,7 +149,7 @@ def leave_one_out(model: Any) -> tuple[_Array, _Array]:
 
     Parameters
     ----------
-    model : fitted DeepGPRegressor or Pipeline
+    model : fitted DeepGPRegressor, Pipeline, search or FrozenEstimator
         Its ``conditioning_`` must be ``"exact"`` or ``"local"``.
 
     Returns

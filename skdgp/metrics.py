@@ -2,8 +2,8 @@
 
 The metrics take arrays of shape ``(n_rows,)`` or ``(n_rows, n_targets)`` and average over rows
 and targets alike. The scorers take ``(estimator, X, y)`` and go wherever scikit-learn has a
-``scoring`` argument. They accept any regressor whose ``predict`` has ``return_std``, alone or at
-the end of a :class:`~sklearn.pipeline.Pipeline`.
+``scoring`` argument. They accept any regressor whose ``predict`` has ``return_std``, alone or
+inside pipelines, fitted searches and :class:`~sklearn.frozen.FrozenEstimator`.
 """
 
 from typing import Any
@@ -184,7 +184,7 @@ def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
 
     Parameters
     ----------
-    estimator : fitted regressor or Pipeline
+    estimator : fitted regressor, Pipeline, search or FrozenEstimator
         Its ``predict`` must take ``return_std``.
     X : array-like of shape (n_rows, n_features)
         Inputs of held-out runs.
@@ -214,7 +214,7 @@ def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) ->
 
     Parameters
     ----------
-    estimator : fitted regressor or Pipeline
+    estimator : fitted regressor, Pipeline, search or FrozenEstimator
         Its ``predict`` must take ``return_std``.
     X : array-like of shape (n_rows, n_features)
         Inputs of held-out runs.
@@ -244,7 +244,7 @@ def neg_interval_score_scorer(
 
     Parameters
     ----------
-    estimator : fitted regressor or Pipeline
+    estimator : fitted regressor, Pipeline, search or FrozenEstimator
         Its ``predict_interval`` is used if it has one, and Gaussian intervals otherwise.
     X : array-like of shape (n_rows, n_features)
         Inputs of held-out runs.
@@ -276,7 +276,7 @@ def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, *, coverage: flo
 
     Parameters
     ----------
-    estimator : fitted regressor or Pipeline
+    estimator : fitted regressor, Pipeline, search or FrozenEstimator
         Its ``predict_interval`` is used if it has one, and Gaussian intervals otherwise.
     X : array-like of shape (n_rows, n_features)
         Inputs of held-out runs.

@@ -58,8 +58,8 @@ class ElboDisplay:
 
         Parameters
         ----------
-        estimator : fitted DeepGPRegressor or Pipeline
-            The model, or a pipeline that ends in it.
+        estimator : fitted DeepGPRegressor, Pipeline, search or FrozenEstimator
+            The model, alone or wrapped.
         target : int, default=0
             The output to show, if the model has several.
         ax : matplotlib Axes, default=None

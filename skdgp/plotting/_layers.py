@@ -83,8 +83,8 @@ class LayersDisplay:
 
         Parameters
         ----------
-        estimator : fitted DeepGPRegressor or Pipeline
-            The model, or a pipeline that ends in it.
+        estimator : fitted DeepGPRegressor, Pipeline, search or FrozenEstimator
+            The model, alone or wrapped.
         X : array-like of shape (n_rows, n_features)
             Inputs of the runs. The panels span their range.
         features : int, str or a pair of them, default=0

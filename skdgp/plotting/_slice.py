@@ -90,7 +90,7 @@ class SliceDisplay:
 
         Parameters
         ----------
-        estimator : fitted regressor or Pipeline
+        estimator : fitted regressor, Pipeline, search or FrozenEstimator
             Its ``predict_interval`` is used if it has one, and Gaussian intervals otherwise.
         X : array-like of shape (n_rows, n_features)
             Inputs of the runs. The slice spans their range.

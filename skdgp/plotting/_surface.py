@@ -87,7 +87,7 @@ class SurfaceDisplay:
 
         Parameters
         ----------
-        estimator : fitted regressor or Pipeline
+        estimator : fitted regressor, Pipeline, search or FrozenEstimator
             Its ``predict`` must take ``return_std``.
         X : array-like of shape (n_rows, n_features)
             Inputs of the runs. The map spans their range.
