@@ -14,7 +14,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 .PHONY: example test doc
 .NOTPARALLEL:
 
-example: $(VENV)/.extra-plot
+example: $(VENV)/.extra-example
 	$(BIN)/python examples/plot_black_holes.py
 
 test: $(VENV)/.extra-test
