@@ -7,26 +7,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
-from sklearn.utils._param_validation import validate_params
 
 from skdgp._engine.model.prior import draw_layers
-from skdgp._estimator.constraints import COUNT, NON_NEGATIVE, POSITIVE, SMOOTHNESS
+from skdgp._estimator.constraints import (
+    ARRAY,
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    SEED,
+    SMOOTHNESS,
+    check_arguments,
+)
 from skdgp._estimator.limits import require_joint
 from skdgp._estimator.seeds import seed_from
+from skdgp._estimator.times import counted
+
+CONSTRAINTS = {
+    "n_layers": [COUNT],
+    "alpha_value": [NON_NEGATIVE],
+    "length_scale": [POSITIVE, ARRAY],
+    "nu": [SMOOTHNESS],
+    "jitter": [NON_NEGATIVE],
+    "n_samples": [COUNT],
+    "random_state": [SEED],
+}
 
 
-@validate_params(
-    {
-        "n_layers": [COUNT],
-        "alpha_value": [NON_NEGATIVE],
-        "length_scale": [POSITIVE, "array-like"],
-        "nu": [SMOOTHNESS],
-        "jitter": [NON_NEGATIVE],
-        "n_samples": [COUNT],
-        "random_state": ["random_state"],
-    },
-    prefer_skip_nested_validation=True,
-)
 def sample_prior(
     X: ArrayLike,
     *,
@@ -71,7 +77,8 @@ def sample_prior(
     >>> sample_prior(X, n_layers=3, alpha_value=2.0, n_samples=4, random_state=0).shape
     (3, 50, 4)
     """
-    rows = check_array(X, dtype=np.float64, input_name="X")
+    check_arguments("sample_prior", CONSTRAINTS, locals())
+    rows = check_array(counted(X)[0], dtype=np.float64, input_name="X")
     scale = np.asarray(length_scale, dtype=np.float64)
     if scale.shape not in ((), (1,), rows.shape[1:]) or not np.all(
         np.isfinite(scale) & (scale > 0)

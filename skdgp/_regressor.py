@@ -20,8 +20,8 @@ from sklearn.utils.metaestimators import available_if
 from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.numerics.threads import quiet_blas
 from skdgp._engine.training.team import DistributedTeam, Team
-from skdgp._estimator import fitting, persistence, unfitted
-from skdgp._estimator.constraints import CONSTRAINTS
+from skdgp._estimator import advice, factors, fitting, persistence, times, unfitted
+from skdgp._estimator.constraints import CONSTRAINTS, check_arguments, for_scikit_learn
 from skdgp._estimator.data import Data, checked_data
 from skdgp._estimator.identity import Identity
 from skdgp._estimator.likelihood import stationary_likelihood
@@ -47,12 +47,15 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     through exp(αf). That lets one model follow cliffs, plateaus and bumps. X and y are scaled
     internally, and each target gets a model of its own.
 
+    Unlike in ``GaussianProcessRegressor``, ``normalize_y`` is True by default, and
+    ``optimizer=None`` holds only the kernel: add ``n_layers=1`` to train nothing at all.
+
     Parameters
     ----------
     kernel : scikit-learn kernel, default=None
         The output layer's kernel before it is made non-stationary, in the units that
         ``GaussianProcessRegressor`` would use. None is a Matérn kernel with one length scale for
-        each input, and learnt noise.
+        each input, and learnt noise. A fitted ``kernel_`` can be given back.
     n_layers : int, default=2
         GP layers, the output layer included. 1 is a stationary GP.
     alpha_mode : {"estimate", "optimize", "fixed"}, default="estimate"
@@ -103,13 +106,14 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     device : str or torch.device, default="cpu"
         Where torch computes.
     random_state : int, RandomState or None, default=None
-        The same number gives the same model.
+        The same number gives the same model. None draws one from NumPy's global generator.
     alpha : float or array-like of shape (n_rows,), default=1e-10
         As in ``GaussianProcessRegressor``: known noise variance, which is left out of the
         predictive std. It is relative to y's variance if ``normalize_y`` is True. It is not the α
         of exp(αf).
     optimizer : "fmin_l_bfgs_b", callable or None, default="fmin_l_bfgs_b"
-        Fits the stationary start. None holds the kernel's parameters throughout.
+        Fits the stationary start. None holds the kernel's parameters throughout, but hidden
+        layers are still trained unless ``n_layers=1``.
     n_restarts_optimizer : int, default=0
         Random starts for the stationary fit, beyond those that it always tries.
     normalize_y : bool, default=True
@@ -168,12 +172,13 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     array([1., 3.])
     """
 
-    _parameter_constraints = CONSTRAINTS
+    _parameter_constraints = for_scikit_learn(CONSTRAINTS)
     log_marginal_likelihood_value_: float
     _targets: list[Target]
     _runs: tuple[np.ndarray, ...] | None  # X, y and alpha
     _lineage: Identity
     _seed: int
+    _time_units: times.TimeUnits | None = None  # None before fit, or if they were not saved
 
     def __init__(
         self,
@@ -241,12 +246,19 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_targets = n_targets
 
     def _settings(self) -> Settings:
-        self._validate_params()
+        arguments = {name: getattr(self, name) for name in CONSTRAINTS}
+        check_arguments(type(self).__name__, CONSTRAINTS, arguments)
         return Settings.of(self)
 
     def _data(self, settings: Settings, X: ArrayLike, y: ArrayLike, *, reset: bool) -> Data:
         settings.check_for_training()
-        return checked_data(settings, check_inputs(self, X, self.kernel, reset=reset), y)
+        if not reset:
+            return checked_data(settings, self._rows(X), y)
+        rows, self._time_units = check_inputs(self, X, self.kernel, reset=True)
+        return checked_data(settings, rows, y)
+
+    def _rows(self, X: ArrayLike) -> np.ndarray:
+        return check_inputs(self, X, self.kernel, self._time_units)[0]
 
     def _earlier(self) -> fitting.Earlier | None:
         if not self.__sklearn_is_fitted__():
@@ -270,7 +282,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
-            The inputs, in any units.
+            The inputs, in any units. Dates and durations count in the unit that they have here.
         y : array-like of shape (n_rows,) or (n_rows, n_targets)
             The outputs.
 
@@ -282,6 +294,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             team = DistributedTeam() if settings.distributed else Team()
             load = partial(self._data, settings, X, y, reset=True)
             self.__dict__.update(fitting.fit(settings, load, self._earlier(), team))
+            advice.review(settings, self._targets, *self._kept_runs())
         return self
 
     @available_if(_streams)
@@ -313,6 +326,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             earlier = self._earlier()
             data = self._data(settings, X, y, reset=earlier is None)
             self.__dict__.update(fitting.partial_fit(settings, data, earlier, n_total))
+            if earlier is None:
+                advice.review(settings, self._targets, *data, finished=False)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -320,7 +335,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _queries(self, X: ArrayLike) -> np.ndarray:
         self._require_fit()
-        return check_inputs(self, X, self.kernel)
+        return self._rows(X)
 
     def _require_fit(self) -> None:
         if not self.__sklearn_is_fitted__():  # check_is_fitted passes whatever has a prior
@@ -353,7 +368,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
-        rows = check_inputs(self, X, self.kernel)
+        rows = self._rows(X)
         if return_cov:
             require_joint(len(rows), "return_cov", 2 * len(getattr(self, "_targets", [None])))
         if not self.__sklearn_is_fitted__():
@@ -401,7 +416,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         samples : ndarray of shape (n_rows, n_samples) or (n_rows, n_targets, n_samples)
         """
-        rows = check_inputs(self, X, self.kernel)
+        rows = self._rows(X)
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
         if not self.__sklearn_is_fitted__():
             require_joint(len(rows), "sample_y", n_samples=n_samples)
@@ -510,9 +525,37 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def y_train_(self) -> np.ndarray:
         """The training outputs, standardised if ``normalize_y`` is True."""
-        y = self._kept_runs()[1]
-        shift, unit = np.array([(t.units.y_shift, t.units.y_unit) for t in self._targets]).T
-        return (y - shift) / unit
+        return (self._kept_runs()[1] - self._y_train_mean) / self._y_train_std
+
+    @property
+    def _y_train_mean(self) -> np.ndarray:
+        """Private in scikit-learn too, but code that uses ``alpha_`` cannot do without it."""
+        self._require_fit()
+        return stacked([np.float64(target.units.y_shift) for target in self._targets])
+
+    @property
+    def _y_train_std(self) -> np.ndarray:
+        self._require_fit()
+        return stacked([np.float64(target.units.y_unit) for target in self._targets])
+
+    def _factor(self, name: str) -> np.ndarray:
+        self._require_fit()
+        factors.require_one_gp(self._targets, name)
+        X, _, alpha = self._kept_runs()
+        return factors.lower_factor(self._targets[0], X, alpha)
+
+    @property
+    def L_(self) -> np.ndarray:
+        """The lower Cholesky factor of ``kernel_(X_train_)`` plus noise, computed at each access.
+
+        It exists only where the model is one exact stationary GP.
+        """
+        return self._factor("L_")
+
+    @property
+    def alpha_(self) -> np.ndarray:
+        """The weights K⁻¹ ``y_train_``, wherever ``L_`` exists. It is not the α of exp(αf)."""
+        return factors.dual_weights(self._factor("alpha_"), self.y_train_)
 
     def __getstate__(self) -> dict[str, Any]:
         return persistence.saved(super().__getstate__())
@@ -520,6 +563,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         defaults = vars(DeepGPRegressor())  # for parameters that are newer than the saved model
         super().__setstate__(defaults | persistence.restored(state))
+        if "_time_units" not in state and state.get("_runs") is not None:
+            self._time_units = times.units_of(state["_runs"][0])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
+from dataclasses import replace
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import WhiteKernel
 
 from skdgp._engine.conditionings import CONDITIONINGS
@@ -16,8 +14,10 @@ from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.randomness import generator, subset
 from skdgp._engine.posterior import Posterior
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, NO_NOISE, Problem, Search
+from skdgp._engine.training.stationary import shows_noise
 from skdgp._estimator.kernels import KernelParts, default_kernel
 from skdgp._estimator.limits import MATRICES_TO_FIT, fits, require_memory
+from skdgp._estimator.prefit import most_likely
 from skdgp._estimator.scaling import Units
 from skdgp._estimator.settings import Settings
 
@@ -58,24 +58,30 @@ def choose_conditioning(settings: Settings, n_rows: int) -> tuple[str, type[Post
 def _prefitted(
     settings: Settings, parts: KernelParts, units: Units, runs: Runs, seed: int
 ) -> KernelParts:
-    """The kernel after scikit-learn has fitted it whole. The engine holds its other parts."""
+    """The kernel after it has been fitted whole. The engine holds its other parts."""
     X, y, known_noise = runs.arrays(subset(generator(seed, "prefit"), len(runs), PREFIT_ROWS))
     unit, kernel = 1 / units.kernel_variance, parts.kernel
-    if settings.noise_level != "auto":
+    if parts.white is None and settings.noise_level != "auto":
         known_noise = known_noise + settings.noise_level / units.y_scale**2
     elif parts.white is None:
         kernel = kernel + WhiteKernel(1e-2 * unit, (1e-9 * unit, 10 * unit))
-    plain = GaussianProcessRegressor(
-        kernel,
-        alpha=known_noise * unit,
-        optimizer=settings.optimizer,
-        n_restarts_optimizer=settings.n_restarts_optimizer,
-        random_state=seed,
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # this is only a start
-        plain.fit(X * units.x_scale + units.x_shift, y * math.sqrt(unit))
-    return KernelParts(plain.kernel_ if kernel is parts.kernel else plain.kernel_.k1)
+    own = X * units.x_scale + units.x_shift, y * math.sqrt(unit), known_noise * unit
+    optimizer = settings.optimizer if callable(settings.optimizer) else None
+    fitted = most_likely(kernel, own, optimizer, settings.n_restarts_optimizer, seed)
+    return KernelParts(fitted if kernel is parts.kernel else fitted.k1)
+
+
+def _hold_white(white: WhiteKernel, noise_level: float, units: Units, *, given: bool) -> None:
+    """Let ``kernel_`` show held noise. A kernel that was given must agree, as ``kernel_`` does."""
+    level = noise_level / units.y_unit / units.y_unit
+    if given and not math.isclose(white.noise_level, level, rel_tol=1e-6):
+        raise ValueError(
+            f"The noise is set twice, by noise_level={noise_level} and by the kernel's {white}. "
+            "Keep one of them."
+        )
+    if white.n_dims:
+        low, high = white.hyperparameter_noise_level.bounds[0]
+        white.noise_level_bounds = (min(low, level), max(high, level))
 
 
 def _search(settings: Settings, units: Units, runs: Runs, seed: int) -> tuple[KernelParts, Search]:
@@ -84,6 +90,8 @@ def _search(settings: Settings, units: Units, runs: Runs, seed: int) -> tuple[Ke
     parts = given or KernelParts(
         default_kernel(settings.nu, units, noisy=settings.noise_level != 0)
     )
+    if parts.white is not None and settings.noise_level != "auto":
+        _hold_white(parts.white, settings.noise_level, units, given=given is not None)
     if not hold and any(kernel.n_dims for kernel in parts.others):
         parts = _prefitted(settings, parts, units, runs, seed)
     start, bounds = parts.read(units, hold=hold)
@@ -114,4 +122,17 @@ def problem(
 ) -> tuple[KernelParts, Problem]:
     parts, search = _search(settings, units, runs, seed)
     arch = settings.architecture(conditioning, len(units.x_scale))
-    return parts, Problem(runs, len(runs), arch, search, settings.effort, seed, settings.device)
+    posed = Problem(runs, len(runs), arch, search, settings.effort, seed, settings.device)
+    if conditioning == "exact" and search.noise_optional and _noise_would_mislead(posed):
+        posed = posed.with_noise_bounds(NO_NOISE, NO_NOISE)
+    return parts, posed
+
+
+def _noise_would_mislead(posed: Problem) -> bool:
+    """Whether noise could only stand in for variance that the kernel is not allowed."""
+    search = posed.search
+    if np.all(search.bounds["log_variance"][1] > -1e-9):  # y's own is 0 here
+        return False
+    bounds = search.bounds | {"log_variance": DEFAULT_BOUNDS["log_variance"]}
+    free = replace(search, bounds=bounds, optimizer=None, n_restarts=0)
+    return not shows_noise(replace(posed, search=free), posed.batch())

@@ -67,7 +67,7 @@ class Settings:
     def __post_init__(self) -> None:
         """What the table of constraints cannot say."""
         if self.kernel is not None:
-            _check_kernel(self.kernel, self.noise_level)
+            _check_kernel(self.kernel)
         if self.n_layers == 1:
             plain = {"alpha_sharing": "global", "layer_type": "covariance", "hidden_width": 1}
             for name, value in plain.items():
@@ -146,16 +146,10 @@ def _checked_prior(alpha_prior: Any) -> tuple[float, float]:
     return mean, std
 
 
-def _check_kernel(kernel: Kernel, noise_level: float | str) -> None:
+def _check_kernel(kernel: Kernel) -> None:
     if isinstance(kernel, CompoundKernel):
         raise ValueError(
             "kernel is a CompoundKernel, but every target starts from the same kernel. Pass one "
             "of kernel.kernels."
         )
-    parts = KernelParts(kernel)
-    parts.check_values()
-    if parts.white is not None and noise_level != "auto":
-        raise ValueError(
-            f"The noise is set twice, by noise_level={noise_level} and by the kernel's "
-            f"{parts.white}. Keep one of them."
-        )
+    KernelParts(kernel).check_values()

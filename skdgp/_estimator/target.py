@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skdgp._engine import prediction
 from skdgp._engine.conditionings import CONDITIONINGS
+from skdgp._engine.exact.posterior import ExactPosterior
 from skdgp._engine.inducing.streaming import Stream
 from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.posterior import Posterior
@@ -25,6 +26,11 @@ class Target:
     extra_noise: float  # learnt beside a kernel that has no WhiteKernel, in the kernel's units
     n_rows: int
     stream: Stream | None = None
+
+    @property
+    def is_exact_stationary_gp(self) -> bool:
+        """Whether ``kernel``, the noise and the runs are the whole model."""
+        return isinstance(self.posterior, ExactPosterior) and self.posterior.n_nodes == 1
 
     def mean(self, X: np.ndarray) -> np.ndarray:
         return self.units.values(prediction.mean(self.posterior, self.units.inputs(X)))

@@ -11,6 +11,7 @@ from sklearn.utils import check_array, check_consistent_length
 from sklearn.utils.validation import validate_data
 
 from skdgp._estimator.scaling import blocks
+from skdgp._estimator.times import TimeUnits, counted
 
 
 def _with_gaps_as_nan(array: Any) -> Any:
@@ -23,14 +24,25 @@ def _with_gaps_as_nan(array: Any) -> Any:
 
 
 def check_inputs(
-    estimator: BaseEstimator, X: Any, kernel: Kernel | None, *, reset: bool = False
-) -> np.ndarray:
-    """X as an array of any numeric type, not copied if it is one already.
+    estimator: BaseEstimator,
+    X: Any,
+    kernel: Kernel | None,
+    time_units: TimeUnits | None = None,
+    *,
+    reset: bool = False,
+) -> tuple[np.ndarray, TimeUnits]:
+    """X as an array of any numeric type, not copied if it is one already, and its times' units.
 
     scikit-learn records the columns on the estimator, or compares them with those recorded.
     """
     try:
-        return validate_data(estimator, _with_gaps_as_nan(X), dtype="numeric", reset=reset)
+        X = _with_gaps_as_nan(X)
+        numbers, own_units = counted(X, time_units)
+        if numbers is X:
+            return validate_data(estimator, X, dtype="numeric", reset=reset), own_units
+        validate_data(estimator, X, skip_check_array=True, reset=reset)
+        rows = check_array(numbers, dtype=np.float64, input_name="X", estimator=estimator)
+        return rows, own_units
     except (TypeError, ValueError) as error:
         if getattr(kernel, "requires_vector_input", True):
             raise
@@ -48,6 +60,8 @@ def check_targets(X: np.ndarray, y: Any, n_targets: int | None) -> np.ndarray:
     y = _with_gaps_as_nan(y)
     y = check_array(y, dtype="numeric", ensure_2d=False, ensure_all_finite=False, input_name="y")
     check_consistent_length(X, y)
+    if y.dtype.kind in "Mm":
+        y = np.where(np.isnat(y), np.nan, y.astype(np.float64))
     columns = y.reshape(len(y), -1)
     failed = sum(int((~np.isfinite(block)).any(1).sum()) for block in blocks(columns))
     if failed:

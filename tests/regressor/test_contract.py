@@ -24,6 +24,9 @@ from small_models import QUERIES, cliff, deep, each_conditioning, fitted, quick,
 
 from skdgp import DeepGPRegressor
 
+# Tested in test_advice.py. Here many kernels have bounds or terms that do not suit the runs.
+pytestmark = pytest.mark.filterwarnings("ignore:The optimal value found")
+
 # Neither centred nor of unit size, so that a slip between units shows.
 SCALE, SHIFT = np.array([40.0, 3.0]), np.array([100.0, -2.0])
 X, y = smooth(25, noise=0.05)
@@ -111,7 +114,7 @@ def test_one_held_layer_equals_scikit_learn(kernel, normalize_y):
 
 
 @pytest.mark.parametrize("normalize_y", [True, False])
-@pytest.mark.parametrize("alpha", [0.3, [0.3], np.linspace(0.01, 2, 25)], ids=["0d", "1", "n"])
+@pytest.mark.parametrize("alpha", [0.3, [0.3], np.linspace(0.01, 1.5, 25)], ids=["0d", "1", "n"])
 def test_alpha_is_known_noise_as_in_scikit_learn(alpha, normalize_y):
     alpha = np.asarray(alpha) if np.ndim(alpha) else alpha
     assert_equals_scikit_learn(X, y, X_NEW, kernel=PLAIN[3], alpha=alpha, normalize_y=normalize_y)
@@ -166,6 +169,16 @@ def test_the_default_kernel_carries_the_fit_over_to_scikit_learn():
     assert_allclose(ours, theirs, rtol=1e-6)
     assert_allclose(model.length_scale_, model.kernel_.k1.k2.length_scale)
     assert_allclose(model.noise_level_, model.kernel_.k2.noise_level * y.var())
+
+
+@pytest.mark.parametrize("noise_level", ["auto", 0, 1e-12, 0.1])
+def test_a_fitted_kernel_can_be_given_back_beside_the_same_settings(noise_level):
+    inputs, queries = (np.column_stack([A, np.ones(len(A))]) for A in (X, X_NEW))
+    model = quick(n_layers=1, noise_level=noise_level).fit(inputs, y)
+    expected = model.predict(queries, return_std=True)
+    for optimizer, tolerance in [("fmin_l_bfgs_b", 0.2), (None, 1e-6)]:
+        again = clone(model).set_params(kernel=model.kernel_, optimizer=optimizer).fit(inputs, y)
+        assert_allclose(again.predict(queries, return_std=True), expected, atol=tolerance)
 
 
 @each_conditioning

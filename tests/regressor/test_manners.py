@@ -23,7 +23,7 @@ from small_models import (
 )
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from skdgp import DeepGPRegressor
+from skdgp import DeepGPRegressor, sample_prior
 from skdgp._engine.model.network import Network
 from skdgp._engine.numerics.linalg import NumericalError
 from skdgp._estimator import limits as _limits
@@ -50,6 +50,39 @@ def test_no_random_state_gives_fresh_draws():
         assert np.all(model.sample_y(QUERIES, 1, None) != model.sample_y(QUERIES, 1, None))
 
 
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: deep(random_state=None).fit(*cliff()).predict(QUERIES),
+        lambda: deep("inducing", random_state=None).partial_fit(*cliff()).predict(QUERIES),
+        lambda: fitted("exact").sample_y(QUERIES, 2, None),
+        lambda: DeepGPRegressor().sample_y(QUERIES, 2, None),
+        lambda: sample_prior(QUERIES),
+    ],
+    ids=["fit", "partial_fit", "sample_y", "unfitted", "sample_prior"],
+)
+def test_numpys_global_seed_repeats_what_has_no_random_state(draw):
+    def after(seed):
+        np.random.seed(seed)  # noqa: NPY002
+        return draw()
+
+    assert_array_equal(after(0), after(0))
+    assert not np.array_equal(after(0), after(1))
+
+
+def test_a_fit_leaves_the_warning_filters_of_other_threads_alone():
+    seen = []
+
+    def stay(objective, initial_theta, bounds):
+        seen.append(list(warnings.filters))
+        return initial_theta, objective(initial_theta, eval_gradient=False)
+
+    kernel = RBF(1.0, "fixed") + DotProduct(1.0, (0, np.inf))
+    quick(kernel=kernel, optimizer=stay, n_restarts_optimizer=1, n_layers=1).fit(*smooth())
+    assert seen
+    assert all(filters == warnings.filters for filters in seen)
+
+
 def global_state():
     return {
         "python": random.getstate(),
@@ -72,12 +105,11 @@ def global_state():
     ids=str,
 )
 def test_no_global_state_changes(conditioning, kernel):
-    model = deep(conditioning, kernel=kernel, random_state=None, n_restarts_optimizer=1)
+    model = deep(conditioning, kernel=kernel, n_restarts_optimizer=1)
     with threadpool_limits(2, "blas"):
         before = global_state()
-        model.sample_y(QUERIES[:1], random_state=None)
+        model.sample_y(QUERIES[:1])
         answers(model.fit(*cliff()))
-        model.sample_y(QUERIES, random_state=None)
         assert global_state() == before
 
 

@@ -16,10 +16,11 @@ from skdgp._engine.model.runs import Batch
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import NumericalError, cholesky
 from skdgp._engine.numerics.randomness import subset
-from skdgp._engine.training.problem import Problem
+from skdgp._engine.training.problem import NO_NOISE, Problem
 
 NAMES = ("log_variance", "log_scale", "log_noise")  # in the order of C * Matern + White's theta
 SCOUTING_ROWS = 250  # several starts are followed on this many rows, the best one on all
+EVIDENCE_FOR_NOISE = 3.0  # nats
 PRIOR_WIDTH = 2.0
 PRIOR_ROWS = 15  # beyond these the prior fades, so that idle inputs can be dropped
 
@@ -158,3 +159,16 @@ def fit_stationary(problem: Problem, data: Batch, warm: Params | None = None) ->
         if not few:
             theta = full.descend(theta, 30)
     return full.unpack(as_tensor(theta, data.X.device).clone())
+
+
+@torch.no_grad()
+def shows_noise(problem: Problem, data: Batch) -> bool:
+    """Whether the best stationary GP with noise is clearly more likely than the best without."""
+    fixed = fixed_matrices(problem.search.fixed_terms, data.X)
+
+    def evidence(posed: Problem) -> float:
+        output = stationary_output(fit_stationary(posed, data), data.X)
+        return float(log_evidence(output, 0.0, data, posed.arch.nu, fixed))
+
+    silent = problem.with_noise_bounds(NO_NOISE, NO_NOISE)
+    return evidence(problem) > evidence(silent) + EVIDENCE_FOR_NOISE

@@ -1,0 +1,119 @@
+"""Warnings about a finished fit that is probably not what its user meant."""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Kernel
+
+from skdgp._engine.numerics.notices import warn
+from skdgp._estimator.kernels import KernelParts
+from skdgp._estimator.settings import Settings
+from skdgp._estimator.target import Target
+
+ROWS = 500  # at most, on which a fit is looked at
+AT_BOUND = 0.01  # in the log, since stochastic training does not come to rest on a bound
+HARMLESS_NOISE = 0.01  # of y's variance
+HIGH_LEVEL = 5.0  # y's mean, in stds
+ROUNDING = 1e-14  # of a prior variance
+
+
+def review(
+    settings: Settings,
+    targets: list[Target],
+    X: np.ndarray,
+    y: np.ndarray,
+    alpha: np.ndarray,
+    *,
+    finished: bool = True,
+) -> None:
+    """Say each thing once, however many targets it holds for. A stream may yet leave a bound."""
+    rows = np.linspace(0, len(X) - 1, min(len(X), ROWS)).astype(int)
+    known_noise = float(np.median(np.broadcast_to(alpha, len(X))[rows]))
+    X, columns = X[rows].astype(np.float64), y[rows].astype(np.float64).reshape(len(rows), -1)
+    notes: dict[str | None, type[Warning]] = {}
+    for target, column in zip(targets, columns.T, strict=True):
+        z = (column - target.units.y_shift) / target.units.y_unit  # as the kernel sees it
+        if finished and settings.kernel is not None and settings.optimizer is not None:
+            notes |= dict.fromkeys(_bounds_reached(target.kernel), ConvergenceWarning)
+        if settings.normalize_y:
+            notes[_noise_in_other_units(settings, target, X, column, known_noise)] = UserWarning
+        else:
+            notes[_level_hides_signal(settings, target, z)] = UserWarning
+        notes[_rounding_hides_signal(target, X, z)] = UserWarning
+    for message, category in notes.items():
+        if message:
+            warn(message, category)
+
+
+def _bounds_reached(kernel: Kernel) -> list[str]:
+    """In scikit-learn's words, so that filters written for its warning still match."""
+    messages, params = [], kernel.get_params()
+    for parameter in kernel.hyperparameters:
+        if parameter.fixed:
+            continue
+        values = np.ravel(params[parameter.name])
+        for i, (value, ends) in enumerate(zip(values, parameter.bounds, strict=True)):
+            with np.errstate(divide="ignore", invalid="ignore"):  # a bound may be 0
+                gaps = np.abs(np.log(ends) - np.log(value))
+            if ends[0] < ends[1] and gaps.min() <= AT_BOUND * min(1.0, gaps.sum()):
+                end = int(gaps.argmin())
+                side, remedy = (("lower", "Decreasing"), ("upper", "Increasing"))[end]
+                messages.append(
+                    f"The optimal value found for dimension {i} of parameter {parameter.name} is "
+                    f"close to the specified {side} bound {ends[end]}. {remedy} the bound and "
+                    "calling fit again may find a better value."
+                )
+    return messages
+
+
+def _noise_in_other_units(
+    settings: Settings, target: Target, X: np.ndarray, y: np.ndarray, known_noise: float
+) -> str | None:
+    """Noise that was given is more than the runs have, and would be less in y's own units."""
+    name, noise, unit = "alpha", known_noise, target.units.y_unit
+    white = KernelParts(target.kernel).white if settings.kernel is not None else None
+    held = white is not None and (settings.optimizer is None or not white.n_dims)
+    if white is not None and held and white.noise_level > max(noise, 1.0):
+        name, noise = "The WhiteKernel's level", white.noise_level
+    if noise >= 1:  # more than all of y's variance
+        suspect = unit > 1.5
+    else:  # it may be meant to smooth, so the two readings must be far apart
+        suspect = noise > HARMLESS_NOISE and unit > 10
+        suspect = suspect and np.mean(((y - target.mean(X)) / unit) ** 2) < noise / 10
+    if not suspect:
+        return None
+    return (
+        f"{name} is relative to y's variance, because normalize_y=True, which is the default here "
+        f"but not in GaussianProcessRegressor. So {noise:.3g} stands for noise with a std of "
+        f"{noise**0.5 * unit:.3g}, which is more than the runs show. If it is in y's units "
+        "squared, pass normalize_y=False."
+    )
+
+
+def _level_hides_signal(settings: Settings, target: Target, y: np.ndarray) -> str | None:
+    """A prior mean of 0 spends the kernel on y's level, and leaves the rest to learnt noise."""
+    if settings.noise_level != "auto" or settings.optimizer is None:
+        return None
+    white = KernelParts(target.kernel).white
+    noise = target.extra_noise if white is None else white.noise_level * white.n_dims
+    if not (abs(y.mean()) > HIGH_LEVEL * y.std() > 0 and noise > HARMLESS_NOISE * y.var()):
+        return None
+    return (
+        f"y varies by {y.std():.3g} about a level of {y.mean():.3g}, and the fit has noise with a "
+        f"std of {noise**0.5:.3g}. With normalize_y=False the prior mean is 0, so the level may "
+        "have hidden a signal. Use normalize_y=True, or subtract the level from y."
+    )
+
+
+def _rounding_hides_signal(target: Target, X: np.ndarray, y: np.ndarray) -> str | None:
+    if KernelParts(target.kernel).is_plain:
+        return None
+    variance = target.kernel.diag(X).max()
+    if not ROUNDING * variance > HARMLESS_NOISE * y.var() > 0:
+        return None
+    return (
+        f"The kernel {target.kernel} has a variance of {variance:.0e} at the runs, so that its "
+        "rounding errors act as noise and hide detail in y. Centre and scale X, as "
+        "StandardScaler does."
+    )

@@ -1,0 +1,40 @@
+"""scikit-learn's ``L_`` and ``alpha_``, from the fitted kernel and the runs alone."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.numerics.linalg import cholesky
+from skdgp._engine.numerics.modes import engine_mode
+from skdgp._estimator.target import Target
+
+
+def require_one_gp(targets: list[Target], name: str) -> None:
+    first = targets[0]
+    if not all(target.is_exact_stationary_gp for target in targets):
+        raise AttributeError(
+            f"{name} exists only where the model is one exact stationary GP, and this one has "
+            "hidden layers at work or approximates its conditioning. Use n_layers=1 with "
+            "conditioning='exact'."
+        )
+    for target in targets[1:]:
+        same_noise = np.isclose(target.extra_noise, first.extra_noise, rtol=1e-12, atol=0)
+        if not (same_noise and target.kernel == first.kernel):
+            raise AttributeError(
+                f"{name} exists only where the model is one exact stationary GP, and here each "
+                "target has a kernel or noise of its own. Fit one target, or use optimizer=None."
+            )
+
+
+def lower_factor(target: Target, X: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """L, where L Lᵀ is the covariance of the runs, with jitter only if it needs some."""
+    K = np.array(target.kernel(X.astype(np.float64)), dtype=np.float64)
+    K[np.diag_indices_from(K)] += alpha + target.extra_noise
+    with engine_mode():
+        return as_array(cholesky(as_tensor(K, "cpu")))
+
+
+def dual_weights(L: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return cho_solve((L, True), y)
