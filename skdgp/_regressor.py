@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,7 +18,7 @@ from sklearn.utils.metaestimators import available_if
 
 from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.numerics.threads import quiet_blas
-from skdgp._engine.training.team import DistributedTeam, Team
+from skdgp._engine.training.team import Team, teamwork
 from skdgp._estimator import advice, factors, fitting, persistence, times, unfitted
 from skdgp._estimator.constraints import CONSTRAINTS, check_arguments, for_scikit_learn
 from skdgp._estimator.data import Data, checked_data
@@ -97,7 +96,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     warm_start : bool, default=False
         Continue from the last fit, if the model is the same and the data are on a like scale.
     checkpoint : path, default=None
-        A file in which ``fit`` keeps its progress, and from which it resumes.
+        A file in which ``fit`` keeps its progress, and from which it resumes. A file from another
+        fit is refused. Folds and search candidates each keep a file of their own beside it.
     distributed : bool, default=False
         Fit one ``"inducing"`` model over the ranks of ``torch.distributed``, each of which passes
         its own rows to ``fit``.
@@ -266,12 +266,12 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return fitting.Earlier(self._targets, self._lineage, self._seed, self._runs)
 
     @contextmanager
-    def _training(self) -> Iterator[Settings]:
-        """A fit that fails or is interrupted leaves the estimator as it was."""
-        settings, before = self._settings(), dict(vars(self))
+    def _training(self, *, distributed: bool = False) -> Iterator[tuple[Settings, Team]]:
+        """A fit that fails or is interrupted leaves the estimator as it was, on every rank."""
+        before = dict(vars(self))
         try:
-            with engine_mode(), quiet_blas():
-                yield settings
+            with teamwork(distributed) as team, engine_mode(), quiet_blas():
+                yield self._settings(), team
         except BaseException:
             self.__dict__ = before
             raise
@@ -290,10 +290,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         -------
         self : DeepGPRegressor
         """
-        with self._training() as settings:
-            team = DistributedTeam() if settings.distributed else Team()
-            load = partial(self._data, settings, X, y, reset=True)
-            self.__dict__.update(fitting.fit(settings, load, self._earlier(), team))
+        with self._training(distributed=self.distributed) as (settings, team):
+            data = self._data(settings, X, y, reset=True)
+            self.__dict__.update(fitting.fit(settings, (X, y), data, self._earlier(), team))
             advice.review(settings, self._targets, *self._kept_runs())
         return self
 
@@ -322,7 +321,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if n_total is not None:
             check_scalar(n_total, "n_total", Integral, min_val=1)
-        with self._training() as settings:
+        with self._training() as (settings, _):
             earlier = self._earlier()
             data = self._data(settings, X, y, reset=earlier is None)
             self.__dict__.update(fitting.partial_fit(settings, data, earlier, n_total))

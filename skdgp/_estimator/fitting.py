@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.checkpoint import Checkpoint
 from skdgp._engine.training.team import Team
 from skdgp._estimator import identity, planning
+from skdgp._estimator.agreement import require_agreement, require_same_start
 from skdgp._estimator.attributes import fitted_attributes, fitted_target
 from skdgp._estimator.data import (
     Data,
@@ -37,15 +37,6 @@ class Earlier(NamedTuple):
     runs: tuple[np.ndarray, ...] | None  # X, y and alpha, if they were kept
 
 
-def _checked_together(settings: Settings, load: Callable[[], Data], team: Team) -> Data:
-    """This rank's data. A fault on any rank is raised on all, so that none waits for ever."""
-    own: list[Data] = []
-    team.each(lambda: own.append(load()))
-    if team.size > 1:
-        identity.require_agreement(settings, own[0], team)
-    return own[0]
-
-
 def _seed_and_checkpoint(
     settings: Settings, data: Data, warm: list[Target], team: Team
 ) -> tuple[int, Checkpoint | None]:
@@ -60,10 +51,10 @@ def _seed_and_checkpoint(
 
 
 def fit(
-    settings: Settings, load: Callable[[], Data], earlier: Earlier | None, team: Team
+    settings: Settings, given: tuple[Any, Any], data: Data, earlier: Earlier | None, team: Team
 ) -> dict[str, Any]:
-    """The attributes of the fitted estimator."""
-    data = _checked_together(settings, load, team)
+    """The attributes of the fitted estimator. ``given`` is X and y before they were checked."""
+    require_agreement(settings, given, data, team)
     n_rows = sum(team.each(lambda: len(data.X)))
     conditioning, engine = planning.choose_conditioning(settings, n_rows)
     all_units = measured_units(settings, data, team)
@@ -71,6 +62,7 @@ def fit(
     warm = []
     if earlier and settings.warm_start and not identity.differences(earlier.lineage, lineage):
         warm = earlier.targets
+    require_same_start(warm, team)
     seed, checkpoint = _seed_and_checkpoint(settings, data, warm, team)
     if settings.noise_level == 0 and conditioning != "inducing":
         data = with_repeats_averaged(data)

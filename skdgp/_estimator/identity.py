@@ -12,7 +12,6 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skdgp._engine.training.callers import callers
 from skdgp._engine.training.checkpoint import Copy, fingerprint
-from skdgp._engine.training.team import Team
 from skdgp._estimator.data import Data
 from skdgp._estimator.scaling import blocks
 from skdgp._estimator.settings import Settings
@@ -80,14 +79,3 @@ def lineage(settings: Settings, conditioning: str, data: Data) -> Identity:
 
 def differences(earlier: Identity, later: Identity) -> list[str]:
     return sorted(name for name in earlier if earlier[name] != later.get(name))
-
-
-def require_agreement(settings: Settings, data: Data, team: Team) -> None:
-    def outline() -> Identity:
-        facts = of_settings(settings) | {"checkpoint": str(settings.checkpoint is None)}
-        del facts["random_state"]  # the first rank's is used
-        return facts | {"inputs": str(data.X.shape[1]), "targets": str(data.columns.shape[1])}
-
-    first, *rest = team.each(outline)
-    if different := sorted({name for other in rest for name in differences(first, other)}):
-        raise ValueError(f"All ranks must fit the same model, but they differ in: {different}.")
