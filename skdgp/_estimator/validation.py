@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.gaussian_process.kernels import Kernel
-from sklearn.utils import check_array, check_consistent_length
+from sklearn.utils import assert_all_finite, check_array, check_consistent_length
 from sklearn.utils.validation import validate_data
 
 from skdgp._estimator.scaling import blocks
@@ -39,7 +39,12 @@ def check_inputs(
         X = _with_gaps_as_nan(X)
         numbers, own_units = counted(X, time_units)
         if numbers is X:
-            return validate_data(estimator, X, dtype="numeric", reset=reset), own_units
+            rows = validate_data(
+                estimator, X, dtype="numeric", ensure_all_finite=False, reset=reset
+            )
+            for block in blocks(rows):  # a whole array whose sum overflows gets a whole mask
+                assert_all_finite(block, estimator_name=type(estimator).__name__, input_name="X")
+            return rows, own_units
         validate_data(estimator, X, skip_check_array=True, reset=reset)
         rows = check_array(numbers, dtype=np.float64, input_name="X", estimator=estimator)
         return rows, own_units

@@ -175,5 +175,7 @@ def test_no_type_or_order_of_a_memmap_is_copied(tmp_path, monkeypatch, dtype, or
     np.save(tmp_path / "X", values.astype(dtype, order=order))
     X = VIEWS[view](np.load(tmp_path / "X.npy", mmap_mode="r"))
     model = inducing(n_layers=1, max_iter=2, batch_size=20).fit(X[:20], X[:20, 0])
-    assert peak_bytes(lambda: model.fit(X, X[:, 0])) < 0.6 * X.nbytes
+    assert peak_bytes(lambda: model.fit(X, X[:, 0])) < 0.6 * X.size
     assert np.may_share_memory(model.X_train_, X)
+    monkeypatch.setattr(streaming, "REPLAY_ROWS", 100)
+    assert peak_bytes(lambda: model.partial_fit(X, X[:, 0])) < 0.6 * X.size
