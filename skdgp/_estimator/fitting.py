@@ -68,11 +68,13 @@ def fit(
         data = with_repeats_averaged(data)
 
     targets, fits = [], []
-    for j, units in enumerate(all_units):
+    for j, (own, units) in enumerate(
+        zip(settings.for_targets(len(all_units)), all_units, strict=True)
+    ):
         previous = None
         if warm and type(warm[j].posterior) is engine and warm[j].units.resembles(units):
             previous, units = warm[j].posterior, warm[j].units
-        parts, problem = planning.problem(settings, conditioning, data.runs(j, units), units, seed)
+        parts, problem = planning.problem(own, conditioning, data.runs(j, units), units, seed)
         problem = replace(problem, n_rows=n_rows, team=team, checkpoint=checkpoint, target=j)
         fits.append(engine.fit(problem, previous))
         targets.append(fitted_target(problem, parts, units, fits[-1]))
@@ -129,10 +131,12 @@ def partial_fit(
     )
 
     targets, fits = [], []
-    for j, units in enumerate(all_units):
+    for j, (own, units) in enumerate(
+        zip(settings.for_targets(len(all_units)), all_units, strict=True)
+    ):
         previous = earlier.targets[j].posterior if earlier else None
         stream = _stream_so_far(earlier, j) if earlier else {"seen": 0}
-        parts, problem = planning.problem(settings, "inducing", data.runs(j, units), units, seed)
+        parts, problem = planning.problem(own, "inducing", data.runs(j, units), units, seed)
         result, stream = continue_stream(problem, previous, stream, n_total)
         target = fitted_target(problem, parts, units, result)
         targets.append(replace(target, stream=stream, n_rows=n_total or stream["seen"]))

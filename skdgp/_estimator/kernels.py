@@ -18,6 +18,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import (
     RBF,
+    CompoundKernel,
     ConstantKernel,
     Kernel,
     Matern,
@@ -54,6 +55,11 @@ def _take(kernels: list[Kernel], wanted: Any) -> Kernel | None:
 
 def _matern(nu: float, *args: Any) -> Kernel:
     return RBF(*args) if nu == math.inf else Matern(*args, nu=nu)
+
+
+def members(kernel: Kernel) -> list[Kernel]:
+    """The kernel of each target, or the one for all of them."""
+    return list(kernel.kernels) if isinstance(kernel, CompoundKernel) else [kernel]
 
 
 def is_silent(log_noise: Any) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +16,7 @@ from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
 from skdgp._engine.model.network import Architecture
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.problem import Effort
-from skdgp._estimator.kernels import KernelParts, unfitted_kernel
+from skdgp._estimator.kernels import KernelParts, members, unfitted_kernel
 from skdgp._estimator.seeds import RandomState
 
 SUSPICIOUS_ALPHA = 0.1  # as a noise variance it is large; as the paper's α it is ordinary
@@ -102,10 +102,24 @@ class Settings:
     def effort(self) -> Effort:
         return Effort(**{field.name: getattr(self, field.name) for field in fields(Effort)})
 
+    def for_targets(self, count: int) -> list[Settings]:
+        """Those of each target, which takes its own kernel out of a ``CompoundKernel``."""
+        if not isinstance(self.kernel, CompoundKernel):
+            return [self] * count
+        if len(self.kernel.kernels) != count:
+            raise ValueError(
+                f"kernel is a CompoundKernel for {len(self.kernel.kernels)} targets, not for "
+                f"{count}. Pass one of kernel.kernels, and every target starts from that."
+            )
+        return [replace(self, kernel=kernel) for kernel in self.kernel.kernels]
+
     def given_kernel(self) -> KernelParts | None:
-        """A copy of the kernel that the user chose, or None if the engine is free to search."""
+        """A copy of the kernel that the user chose, or None if the engine is free to search.
+
+        Of several targets' kernels, which share one form, it is the first.
+        """
         if self.kernel is not None:
-            return KernelParts(self.kernel)
+            return KernelParts(members(self.kernel)[0])
         return KernelParts(unfitted_kernel(self.nu)) if self.optimizer is None else None
 
     def architecture(self, conditioning: str, n_inputs: int) -> Architecture:
@@ -147,9 +161,13 @@ def _checked_prior(alpha_prior: Any) -> tuple[float, float]:
 
 
 def _check_kernel(kernel: Kernel) -> None:
-    if isinstance(kernel, CompoundKernel):
+    forms = set()
+    for parts in map(KernelParts, members(kernel)):
+        parts.check_values()
+        size = np.size(getattr(parts.matern, "length_scale", 1))
+        forms.add((parts.is_plain, parts.nu, size, parts.kernel.n_dims))
+    if len(forms) != 1 or any(isinstance(k, CompoundKernel) for k in members(kernel)):
         raise ValueError(
-            "kernel is a CompoundKernel, but every target starts from the same kernel. Pass one "
-            "of kernel.kernels."
+            "A CompoundKernel must hold one kernel for each target, all of the same form, as "
+            f"kernel_ does. Pass one of kernel.kernels. Got {members(kernel)}."
         )
-    KernelParts(kernel).check_values()

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 from sklearn.utils import check_random_state
 
-from skdgp._estimator.kernels import KernelParts, unfitted_kernel
+from skdgp._estimator.kernels import KernelParts, members, unfitted_kernel
 from skdgp._estimator.seeds import RandomState
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.target import stacked
@@ -21,18 +21,23 @@ def _kernel(settings: Settings) -> Kernel:
     return kernel + WhiteKernel(settings.noise_level)
 
 
+def _kernels(settings: Settings) -> list[Kernel]:
+    count = settings.n_targets or (1 if settings.kernel is None else len(members(settings.kernel)))
+    return [_kernel(own) for own in settings.for_targets(count)]
+
+
 def predict(settings: Settings, X: np.ndarray, return_std: bool, return_cov: bool) -> Any:
-    kernel, X, n_targets = _kernel(settings), X.astype(np.float64), settings.n_targets or 1
-    mean = stacked([np.zeros(len(X))] * n_targets)
+    kernels, X = _kernels(settings), X.astype(np.float64)
+    mean = stacked([np.zeros(len(X))] * len(kernels))
     if not (return_std or return_cov):
         return mean
-    return mean, stacked([kernel(X) if return_cov else np.sqrt(kernel.diag(X))] * n_targets)
+    return mean, stacked([k(X) if return_cov else np.sqrt(k.diag(X)) for k in kernels])
 
 
 def sample(
     settings: Settings, X: np.ndarray, n_samples: int, random_state: RandomState
 ) -> np.ndarray:
-    mean, K = np.zeros(len(X)), _kernel(settings)(X.astype(np.float64))
+    mean, X = np.zeros(len(X)), X.astype(np.float64)
     rng = check_random_state(random_state)
-    draws = [rng.multivariate_normal(mean, K, n_samples).T for _ in range(settings.n_targets or 1)]
+    draws = [rng.multivariate_normal(mean, k(X), n_samples).T for k in _kernels(settings)]
     return stacked(draws, axis=1)

@@ -38,6 +38,7 @@ NEED_A_FIT = ["predict_interval", "predict_layers", "predict_length_scale", "pre
         ({"kernel": RBF([1.0, 1.0, 1.0])}, r"same number of dimensions as data \(3!=2\)"),
         ({"kernel": RBF() + WhiteKernel(), "noise_level": 0.1}, "noise is set twice"),
         ({"kernel": CompoundKernel([RBF(), RBF()])}, "Pass one of kernel.kernels"),
+        ({"kernel": CompoundKernel([RBF(), RBF([1.0, 1.0])])}, "all of the same form"),
         ({"kernel": RBF(-1.0)}, "length_scale.*positive"),
         ({"kernel": RBF([1.0, np.nan])}, "length_scale.*positive"),
         ({"kernel": -2.0 * RBF()}, "constant_value.*positive"),

@@ -181,6 +181,24 @@ def test_a_fitted_kernel_can_be_given_back_beside_the_same_settings(noise_level)
         assert_allclose(again.predict(queries, return_std=True), expected, atol=tolerance)
 
 
+@pytest.mark.parametrize("kernel", [None, PLAIN[6], COMPOSITE[0]], ids=str)
+def test_each_target_takes_its_own_fitted_kernel_back(kernel):
+    model = quick(kernel=kernel, n_layers=1).fit(X, Y)
+    again = clone(quick(kernel=model.kernel_, n_layers=1, optimizer=None))
+    variances = np.column_stack([own.diag(X_NEW) for own in model.kernel_.kernels])
+    assert_allclose(again.predict(X_NEW, return_std=True)[1] ** 2, variances)
+    assert again.sample_y(X_NEW, 3).shape == (9, 2, 3)
+    assert again.fit(X, Y).kernel_.kernels == model.kernel_.kernels
+    assert_allclose(again.predict(X_NEW) / Y.std(0), model.predict(X_NEW) / Y.std(0), atol=1e-3)
+
+
+def test_a_stream_takes_the_kernels_of_several_targets_back():
+    kernel = quick(n_layers=1).fit(X, Y).kernel_
+    model = quick("inducing", kernel=kernel, optimizer=None, n_inducing=50)
+    model.partial_fit(X, Y).partial_fit(X, Y)
+    assert model.kernel_.kernels == kernel.kernels
+
+
 @each_conditioning
 def test_no_optimizer_holds_the_kernel_of_a_deep_model(conditioning):
     model = deep(conditioning, kernel=PLAIN[6], optimizer=None).fit(X, y)
