@@ -10,6 +10,10 @@ TORCH := torch==2.13.0
 VENV := .venv
 BIN := $(VENV)/bin
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Other code paths in torch's MKL and NumPy's OpenBLAS. Other processors ignore these names.
+OTHER_ROUNDING := MKL_CBWR=COMPATIBLE ATEN_CPU_CAPABILITY=default OPENBLAS_CORETYPE=Nehalem
+NUMERICAL_TESTS := tests/regressor/test_numerics.py tests/engine/numerics tests/engine/forms \
+	tests/estimator/test_persistence.py tests/estimator/test_awkward_data.py
 
 .PHONY: example test doc
 .NOTPARALLEL:
@@ -23,6 +27,7 @@ test: $(VENV)/.extra-test
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy skdgp
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2
+	$(ONE_THREAD) $(OTHER_ROUNDING) $(BIN)/python -m pytest -n 2 $(NUMERICAL_TESTS)
 
 doc: $(VENV)/.extra-doc
 	$(BIN)/python -m sphinx -W --keep-going -b html doc doc/_build/html

@@ -27,6 +27,7 @@ from skdgp._estimator.likelihood import stationary_likelihood
 from skdgp._estimator.limits import require_joint
 from skdgp._estimator.seeds import seed_from
 from skdgp._estimator.settings import Settings
+from skdgp._estimator.structure import Structure, Wording
 from skdgp._estimator.target import Target, stacked, stacked_pairs
 from skdgp._estimator.validation import check_inputs
 
@@ -42,9 +43,10 @@ def _streams(model: DeepGPRegressor) -> bool:
 class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Deep Gaussian process regression, a drop-in for ``GaussianProcessRegressor``.
 
-    Each layer is a Gaussian process on the inputs, and sets the next layer's local length scale
-    through exp(αf). That lets one model follow cliffs, plateaus and bumps. X and y are scaled
-    internally, and each target gets a model of its own.
+    By default it searches for the model that suits the runs: how smooth, in which form of the
+    inputs and the output, with a gate at any jump, and with hidden layers that set the local length
+    scale through exp(αf). It weighs the best on runs left out, and calibrates their intervals. X
+    and y are scaled internally, and each target gets a model of its own.
 
     Unlike in ``GaussianProcessRegressor``, ``normalize_y`` is True by default, and
     ``optimizer=None`` holds only the kernel: add ``n_layers=1`` to train nothing at all.
@@ -53,12 +55,13 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     kernel : scikit-learn kernel, default=None
         The output layer's kernel before it is made non-stationary, in the units that
-        ``GaussianProcessRegressor`` would use. None is a Matérn kernel with one length scale for
-        each input, and learnt noise. A fitted ``kernel_`` can be given back.
+        ``GaussianProcessRegressor`` would use. A kernel ends the search for a form. None starts
+        it from a Matérn kernel with one length scale for each input, and learnt noise.
     n_layers : int, default=2
-        GP layers, the output layer included. 1 is a stationary GP.
+        GP layers, the output layer included. 1 rules out hidden layers and gates.
     alpha_mode : {"estimate", "optimize", "fixed"}, default="estimate"
         Whether α has a normal posterior, is a point estimate, or is held at ``alpha_value``.
+        ``"fixed"`` always uses the hidden layers.
     alpha_value : float, default=1.0
         The α of exp(αf): held under ``"fixed"``, else where the search starts.
     alpha_prior : (float, float), default=(0.0, 3.0)
@@ -72,15 +75,20 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     heteroscedastic : bool or "auto", default="auto"
         Whether the output's amplitude and learnt noise also vary with the last hidden layer.
         ``"auto"`` is True except under ``"inducing"``. False is the paper's model.
-    nu : {0.5, 1.5, 2.5, inf}, default=2.5
-        Matérn smoothness. An ``RBF`` or ``Matern`` in ``kernel`` takes precedence.
+    nu : "auto" or {0.5, 1.5, 2.5, inf}, default="auto"
+        Matérn smoothness. ``"auto"`` tries them, but is 2.5 under ``"inducing"``. An ``RBF`` or
+        ``Matern`` in ``kernel`` takes precedence.
+    structure : {"auto", "plain"}, default="auto"
+        ``"auto"`` tries transforms, bends, sums of terms, rotations, trends and gates. ``"plain"``
+        is the paper's model on the inputs as given, as is any fit with a ``kernel`` or under
+        ``"inducing"``.
     conditioning : {"auto", "exact", "inducing", "local"}, default="auto"
         What the output layer sees: every run, its inducing points, or those and the nearest runs.
-        ``"auto"`` is ``"exact"`` up to 1,200 rows and ``"local"`` beyond.
+        ``"auto"`` is ``"exact"`` up to 1,200 rows, and beyond that weighs ``"local"`` against it.
     n_inducing : int, default=None
         Inducing points in each layer. None suits the data's size.
     n_neighbors : int, default=None
-        Runs that each prediction conditions on under ``"local"``. None is 40.
+        Runs that each prediction conditions on under ``"local"``. None is 48.
     noise_level : float or "auto", default="auto"
         Variance of the noise, in y's units squared: learnt, or held. It is part of the predictive
         std. 0 interpolates under ``"exact"`` and ``"local"``.
@@ -92,7 +100,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Rows in a step on each rank, under ``"inducing"`` and in the first stage of ``"local"``.
         None is 1,000 over all ranks.
     learning_rate : float, default=None
-        Adam's step. None is 0.04 under ``"exact"`` and 0.02 otherwise.
+        Adam's step. None is from 0.02 to 0.06, by the stage.
     warm_start : bool, default=False
         Continue from the last fit, if the model is the same and the data are on a like scale.
     checkpoint : path, default=None
@@ -102,7 +110,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Fit one ``"inducing"`` model over the ranks of ``torch.distributed``, each of which passes
         its own rows to ``fit``.
     verbose : int, default=0
-        1 shows a progress bar with the ELBO, α and the time left.
+        1 shows what the search tries and keeps, and a progress bar for each training.
     device : str or torch.device, default="cpu"
         Where torch computes.
     random_state : int, RandomState or None, default=None
@@ -125,12 +133,14 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
+    structure_ : Structure
+        The members and their weights, which print in words. A list for several targets.
     alpha_mean_, alpha_std_ : float or ndarray
         α's posterior; the std is 0 unless α is estimated. By ``alpha_sharing`` they are numbers or
-        of shape (n_layers - 1,), (n_features,) or (n_layers - 1, n_features). Both are 0 where
-        ``"exact"`` found that a stationary GP does as well.
+        of shape (n_layers - 1,), (n_features,) or (n_layers - 1, n_features). Both are 0 if no
+        member has hidden layers.
     conditioning_ : str
-        The conditioning in use.
+        The conditioning in use. Under ``"auto"``, a ``"local"`` model may have exact members.
     elbo_ : float
         The final ELBO, for y as in ``y_train_``, summed over targets.
     elbo_history_ : ndarray of shape (n_iter_,)
@@ -144,7 +154,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     kernel_ : scikit-learn kernel
         ``kernel`` with the output layer's fitted values; a ``CompoundKernel`` for several targets.
     log_marginal_likelihood_value_ : float
-        ``elbo_``: a lower bound, which is exact for one layer under ``"exact"``.
+        ``elbo_``: a lower bound, which is exact for a stationary member under ``"exact"``.
     n_features_in_ : int
         The number of inputs.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -155,6 +165,10 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     With several targets, ``alpha_mean_``, ``alpha_std_``, ``noise_level_``, ``length_scale_`` and
     predictions gain a last axis for them; in ``sample_y`` it is the middle one. Under ``"local"``,
     α, the ELBO, the layers and the length scales are those of the inducing stage.
+
+    Predictions and ``noise_level_`` are those of the whole mixture. The other attributes, the
+    layers and the length scales describe the heaviest member that has hidden layers, or else the
+    heaviest; for a gate, one of its sides. ``kernel_`` is the Matérn kernel nearest to that member.
 
     References
     ----------
@@ -170,9 +184,12 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     >>> model = DeepGPRegressor(random_state=0).fit(X, y)
     >>> model.predict([[0.25], [0.75]]).round(1)
     array([1., 3.])
+    >>> model.structure_
+    100%  a gate between (constant 1) and (constant 3)
     """
 
     _parameter_constraints = for_scikit_learn(CONSTRAINTS)
+    conditioning_: str
     log_marginal_likelihood_value_: float
     _targets: list[Target]
     _runs: tuple[np.ndarray, ...] | None  # X, y and alpha
@@ -192,7 +209,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         hidden_width: int | None = None,
         layer_type: str = "covariance",
         heteroscedastic: bool | str = "auto",
-        nu: float = 2.5,
+        nu: float | str = "auto",
+        structure: str = "auto",
         conditioning: str = "auto",
         n_inducing: int | None = None,
         n_neighbors: int | None = None,
@@ -224,6 +242,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.layer_type = layer_type
         self.heteroscedastic = heteroscedastic
         self.nu = nu
+        self.structure = structure
         self.conditioning = conditioning
         self.n_inducing = n_inducing
         self.n_neighbors = n_neighbors
@@ -260,6 +279,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _rows(self, X: ArrayLike) -> np.ndarray:
         return check_inputs(self, X, self.kernel, self._time_units)[0]
 
+    def _names(self) -> list[str] | None:
+        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+
     def _earlier(self) -> fitting.Earlier | None:
         if not self.__sklearn_is_fitted__():
             return None
@@ -292,7 +314,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         with self._training(distributed=self.distributed) as (settings, team):
             data = self._data(settings, X, y, reset=True)
-            self.__dict__.update(fitting.fit(settings, (X, y), data, self._earlier(), team))
+            self.__dict__.update(
+                fitting.fit(settings, (X, y), data, self._earlier(), team, self._names())
+            )
             advice.review(settings, self._targets, *self._kept_runs())
         return self
 
@@ -420,7 +444,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not self.__sklearn_is_fitted__():
             require_joint(len(rows), "sample_y", n_samples=n_samples)
             return unfitted.sample(self._settings(), rows, n_samples, random_state)
-        require_joint(len(rows), "sample_y", 3 * self._targets[0].posterior.arch.width, n_samples)
+        require_joint(len(rows), "sample_y", 3 * self._targets[0].hidden_shape[1], n_samples)
         rng = np.random.default_rng(seed_from(random_state))
         return stacked([target.samples(rows, n_samples, rng) for target in self._targets], axis=1)
 
@@ -460,9 +484,6 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict_gradient(self, X: ArrayLike) -> np.ndarray:
         """The gradient of the predictive mean, in the units of y and X.
 
-        Under ``"local"`` the mean has small steps where its neighbours change; this is the
-        gradient between them.
-
         Parameters
         ----------
         X : array-like of shape (n_rows, n_features)
@@ -477,7 +498,12 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         self._require_fit()
-        return stacked_pairs([target.leave_one_out() for target in self._targets])
+        if self.conditioning_ == "inducing":
+            raise ValueError(
+                "Leave-one-out predictions need the training runs, which conditioning='inducing' "
+                "does not keep. Use conditioning='exact' or 'local', or hold out some runs."
+            )
+        return stacked_pairs([target.leave_one_out(self.X_train_) for target in self._targets])
 
     def log_marginal_likelihood(
         self, theta: ArrayLike | None = None, eval_gradient: bool = False, clone_kernel: bool = True
@@ -515,6 +541,14 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "The training runs are not kept by partial_fit, nor saved with an 'inducing' model."
             )
         return self._runs
+
+    @property
+    def structure_(self) -> Structure | list[Structure]:
+        """The members and their weights, which print in words. A list for several targets."""
+        self._require_fit()
+        names = self._names()
+        found = [Wording(t.units, names).structure(t.posterior.members()) for t in self._targets]
+        return found[0] if len(found) == 1 else found
 
     @property
     def X_train_(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from sklearn.model_selection import KFold
 from sklearn.utils import check_array, check_consistent_length
 
 from skdgp._estimator.seeds import seed_from
+from skdgp._estimator.times import counted
 from skdgp._predictive import require_fitted, unwrap
 from skdgp._regressor import DeepGPRegressor
 from skdgp.metrics import crps
@@ -95,8 +96,8 @@ def check_stationarity(
     fitted, 500 at most, and up to 2,000 others are held out, so the cost stops growing. A feature
     that the fitted runs do not resolve goes unseen: "stationary" is no proof of its absence.
 
-    The check uses the paper's model, ``heteroscedastic=False``, in which only the length scale
-    varies. It does not look for noise that varies, which the default model can also follow.
+    The check uses the paper's model, ``structure="plain", heteroscedastic=False``, in which only
+    the length scale varies. The default model also follows varying noise, and tries other forms.
     Both models have ``nu=2.5``, or ``nu=inf`` if a stationary GP with that beats the deep one.
     So a smooth chirp without noise can count as stationary, once the runs resolve it.
 
@@ -142,8 +143,8 @@ def leave_one_out(model: Any) -> tuple[_Array, _Array]:
     """Predict each training run from the others, without refitting.
 
     Only the output layer's conditioning leaves the run out. These are held as they were fitted
-    to all the runs: every hyperparameter, α, the hidden layers, the scaling of X and y, a
-    pipeline's transformers and, under ``"local"``, the inducing fit. So the errors can be
+    to all the runs: the members and their weights, every hyperparameter, α, the hidden layers,
+    the scaling, a pipeline's transformers and any inducing fit. So the errors can be
     smaller than those of new runs, most of all beside a cliff, where the hidden layer remembers
     which side a run lay on. To compare models, cross-validate.
 
@@ -183,7 +184,7 @@ def leave_one_out(model: Any) -> tuple[_Array, _Array]:
 def _check_runs(X: ArrayLike, y: ArrayLike) -> tuple[_Array, _Array]:
     if y is None:
         raise ValueError("check_stationarity needs y, the outputs of the runs.")
-    inputs = check_array(X, input_name="X", ensure_min_samples=_MIN_ROWS)
+    inputs = check_array(counted(X)[0], input_name="X", ensure_min_samples=_MIN_ROWS)
     outputs = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
     check_consistent_length(inputs, outputs)
     if outputs.size != len(outputs):
@@ -193,7 +194,13 @@ def _check_runs(X: ArrayLike, y: ArrayLike) -> tuple[_Array, _Array]:
 
 def _fit_hidden_layer(X: _Array, y: _Array, seed: int) -> DeepGPRegressor:
     deep = DeepGPRegressor(
-        conditioning="exact", heteroscedastic=False, max_iter=_STEPS, tol=None, random_state=seed
+        structure="plain",
+        nu=2.5,
+        conditioning="exact",
+        heteroscedastic=False,
+        max_iter=_STEPS,
+        tol=None,
+        random_state=seed,
     ).fit(X, y)
     if deep.alpha_mean_ != 0:
         # On a very smooth function, a hidden layer can win just by making up for the Matérn kernel.

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from toy_runs import PLAIN
 
 from skdgp import DeepGPRegressor
 
@@ -15,6 +16,11 @@ def quick(conditioning="exact", **params):
     """With few neighbours, or "local" would be "exact" on data this small."""
     defaults = {"max_iter": 5, "tol": None, "n_inducing": 12, "n_neighbors": 6, "random_state": 0}
     return DeepGPRegressor(conditioning=conditioning, **defaults | params)
+
+
+def plain(conditioning="exact", **params):
+    """With no search for another form or a gate."""
+    return quick(conditioning, **PLAIN | params)
 
 
 def cliff(n_rows=30, seed=0):

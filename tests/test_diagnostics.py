@@ -71,10 +71,7 @@ def test_leave_one_out_errors_of_a_deep_model_are_the_size_of_the_noise(conditio
     assert np.std(y - model.predict(x)) < np.std(y - leave_one_out(model)[0]) < 0.15
 
 
-TOO_WIDE = pytest.mark.xfail(reason="'local' overstates the std of small noisy designs")
-
-
-@pytest.mark.parametrize("conditioning", ["exact", pytest.param("local", marks=TOO_WIDE)])
+@pytest.mark.parametrize("conditioning", ["exact", "local"])
 def test_leave_one_out_std_of_a_deep_model_matches_its_errors(conditioning):
     _, y, model = noisy_fit(conditioning)
     mean, std = leave_one_out(model)
@@ -95,6 +92,12 @@ def test_draw_from_a_stationary_gp_is_stationary():
     result = check_stationarity(pd.DataFrame(X, columns=["a", "b"]), y, random_state=0)
     assert result.stationary
     assert result.length_scale_ratio < 2
+
+
+def test_a_frame_with_dates_is_checked_as_its_counts_are():
+    days = np.arange(20)
+    frame = pd.DataFrame({"when": np.datetime64("2024-01-01", "s") + 86_400 * days, "z": days % 3})
+    assert check_stationarity(frame, np.sin(days / 4), random_state=0).stationary
 
 
 def test_constant_output_is_stationary():

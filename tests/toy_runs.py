@@ -3,7 +3,14 @@
 import numpy as np
 
 CONDITIONINGS = ["exact", "inducing", "local"]
-QUICK = {"n_inducing": 12, "n_neighbors": 10, "max_iter": 20, "tol": None, "random_state": 0}
+PLAIN = {"structure": "plain", "nu": 2.5}  # the paper's model, with no search for another
+QUICK = PLAIN | {
+    "n_inducing": 12,
+    "n_neighbors": 10,
+    "max_iter": 20,
+    "tol": None,
+    "random_state": 0,
+}
 
 
 def cliff(X):

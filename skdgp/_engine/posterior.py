@@ -1,34 +1,77 @@
-"""The interface that every way of conditioning the output layer offers."""
+"""The interface of every fitted model: a member, a mixture of members, or the paper's own."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from skdgp._engine.distributions import Distribution, Moments
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.model.dense import FixedTerms
-from skdgp._engine.model.network import Architecture, Network, Params
-from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import symmetric_root
 from skdgp._engine.numerics.randomness import normal
-from skdgp._engine.training.problem import Problem
+from skdgp._engine.twins import Twins
 
 BLOCK_ELEMENTS = 2**17  # in the largest array of one block of predictions
 
+State = dict[str, Any]  # plain arrays, numbers, and containers of them
 
-class Mixture(NamedTuple):
-    """For each row, S equally weighted normal distributions."""
 
-    means: Tensor  # (S, n)
-    variances: Tensor  # (S, n)
+class Loader(NamedTuple):
+    """What is needed beside a saved state."""
 
-    def moments(self) -> tuple[Tensor, Tensor]:
-        mean = self.means.mean(0)
-        return mean, (self.variances + (self.means - mean).square()).mean(0)
+    kinds: dict[str, type[Posterior]]
+    terms: FixedTerms | None
+    device: torch.device | str
+
+    def __call__(self, state: State) -> Posterior:
+        return self.kinds[state["kind"]].restore(state, self)
+
+
+class Summary(NamedTuple):
+    """A model's kernel, as near as one Matérn kernel comes, and its α."""
+
+    conditioning: str
+    nu: float
+    log_variance: float
+    log_scale: np.ndarray  # (d,), where any hidden layers are 0
+    alpha_mean: np.ndarray | None = None  # (L, d), either axis 1 if shared; None without layers
+    alpha_std: np.ndarray | None = None
+
+
+class Description(NamedTuple):
+    """What a member is, for putting into words."""
+
+    conditioning: str = "exact"
+    nu: float | None = None
+    n_hidden: int = 0
+    form: Form | None = None  # its own, or the one whose inputs its layers take
+    transform: Transform | None = None
+    constant: float | None = None
+    rescaled: bool = False  # whether calibration has set its variance apart from its mean
+    sides: tuple[tuple[Transform, Members], ...] = ()  # of a gate, each in units of its own
+
+
+Members = list[tuple[float, Description]]  # by falling weight
+
+
+class Stretch(NamedTuple):
+    """A member's calibration: factors on its variance."""
+
+    latent: float = 1.0
+    noise: float = 1.0
+    # The part of each that makes up for left-out runs being too easy.
+    optimism: float = 1.0
+    noise_optimism: float = 1.0
+
+    def for_left_out(self) -> Stretch:
+        return Stretch(self.latent / self.optimism, self.noise / self.noise_optimism)
 
 
 class Fit(NamedTuple):
@@ -36,63 +79,88 @@ class Fit(NamedTuple):
     history: np.ndarray  # the ELBO at each step
     elbo: float
     noise: float  # its variance, averaged over the runs
-    levelled: bool
-
-
-def grouped(prefix: str, arrays: Params) -> Params:
-    return {f"{prefix}/{name}": value for name, value in arrays.items()}
-
-
-def group(prefix: str, arrays: Params) -> Params:
-    start = f"{prefix}/"
-    return {k.removeprefix(start): value for k, value in arrays.items() if k.startswith(start)}
+    levelled: bool = True
+    n_fitted: float = 0.0  # numbers that all runs helped to decide, also those left out
+    n_integrated: float = 0.0  # more such, whose uncertainty the posterior holds
 
 
 class Posterior(ABC):
     """A fitted model of one target. It is built from plain arrays, and never changes."""
 
-    name: ClassVar[str]
-    network: Network  # whose α, length scales and layers the user is shown
-    block_rows: int  # how many rows to hand to ``mean`` and ``mixture`` at once
-
-    def __init__(self, arch: Architecture, arrays: Params, terms: FixedTerms | None) -> None:
-        self.arch, self.arrays, self.terms = arch, arrays, terms
-
-    @classmethod
-    @abstractmethod
-    def fit(cls, problem: Problem, previous: Any = None) -> Fit:
-        """Fit from scratch, or from a posterior of this class and architecture."""
+    block_rows: int  # how many rows to hand to ``mean`` and ``distribution`` at once
+    device: torch.device
+    kind: ClassVar[str]  # its name in a saved state
+    differentiable: bool = True  # whether autograd can follow the mean
 
     @abstractmethod
+    def distribution(self, X: Tensor) -> Distribution:
+        """That of each row, learnt noise included."""
+
     def mean(self, X: Tensor) -> Tensor:
-        """The predictive mean (n,), at less cost than the mixture. Differentiable in X."""
+        """The predictive mean (n,), at less cost where possible."""
+        return self.distribution(X).moments()[0]
 
-    @abstractmethod
-    def mixture(self, X: Tensor) -> Mixture:
-        """The predictive distribution of each row, learnt noise included."""
+    def in_blocks(self, compute: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+        return torch.cat([compute(block) for block in X.split(self.block_rows)], -1)
+
+    def moments(self, X: Tensor) -> Moments:
+        """For any number of rows."""
+        mean, variance = self.in_blocks(lambda x: torch.stack(self.distribution(x).moments()), X)
+        return mean, variance
 
     @abstractmethod
     def covariance(self, X: Tensor) -> Tensor:
-        """The predictive covariance (n, n), whose diagonal is the mixture's variance."""
+        """The predictive covariance (n, n)."""
+
+    def normals(self, X: Tensor) -> Iterator[Moments]:
+        """Means and covariances of the equally likely normals that a member is made of."""
+        yield self.in_blocks(self.mean, X), self.covariance(X)
 
     def sample(self, X: Tensor, n_samples: int, rng: np.random.Generator) -> Tensor:
         """Joint draws (n, n_samples)."""
-        mean = torch.cat([self.mean(block) for block in X.split(self.block_rows)])
         noise = normal(rng, (len(X), n_samples), X)
-        return mean[:, None] + symmetric_root(self.covariance(X)) @ noise
+        return self.in_blocks(self.mean, X)[:, None] + symmetric_root(self.covariance(X)) @ noise
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Mean and variance for each run given the others, with all parameters held."""
-        raise ValueError(
-            f"Leave-one-out predictions need the training runs, which conditioning={self.name!r} "
-            "does not keep. Use conditioning='exact' or 'local', or hold out some runs."
-        )
+    @abstractmethod
+    def left_out(self, X: Tensor, rows: np.ndarray, twins: Twins) -> Moments:
+        """For some training rows, whose inputs are X, given all but their twins."""
 
-    def state(self) -> dict[str, Any]:
-        arrays = {name: as_array(value) for name, value in self.arrays.items()}
-        return {"conditioning": self.name, "architecture": asdict(self.arch), "arrays": arrays}
+    def calibrated(self, stretch: Stretch) -> Posterior:
+        """A single GP with its variance scaled."""
+        raise NotImplementedError
+
+    def hidden_layers(self, X: Tensor) -> Moments | None:
+        """Means and variances (n, functions), or None if there are no such layers."""
+        return None
+
+    @abstractmethod
+    def length_scale(self, X: Tensor) -> Tensor:
+        """The output layer's local length scales (n, d)."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    @abstractmethod
+    def members(self) -> Members: ...
+
+    @abstractmethod
+    def state(self) -> State:
+        """With its ``kind``."""
 
     @classmethod
-    def restore(cls, state: dict[str, Any], terms: FixedTerms | None, device: Any) -> Posterior:
-        arrays = {name: as_tensor(value, device) for name, value in state["arrays"].items()}
-        return cls(Architecture(**state["architecture"]), arrays, terms)
+    @abstractmethod
+    def restore(cls, state: State, load: Loader) -> Posterior: ...
+
+
+def mixed_covariance(parts: Iterator[Moments], weights: Tensor | None = None) -> Tensor:
+    """That of a mixture, from the means and covariances of its parts, taken one at a time."""
+    means, total = [], None
+    for i, (mean, C) in enumerate(parts):
+        means.append(mean)
+        C = C if weights is None else C.mul_(weights[i])
+        total = C if total is None else total.add_(C)
+    assert total is not None
+    if weights is None:
+        weights, total = total.new_full((len(means),), 1 / len(means)), total.div_(len(means))
+    spread = torch.stack(means) - weights @ torch.stack(means)
+    return total.addmm_(spread.T * weights, spread)

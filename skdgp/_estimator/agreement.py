@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skdgp._engine.layered import Layered
 from skdgp._engine.numerics.arrays import as_array
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.team import DistributedTeam, Team
@@ -72,6 +73,7 @@ def _numbers(warm: list[Target]) -> np.ndarray:
     """All that a warm start takes from the earlier fit."""
     arrays: list[Any] = [[]]
     for target in warm:
+        assert isinstance(target.posterior, Layered)  # ranks share only an inducing fit
         params = target.posterior.network.params
         arrays += [*astuple(target.units), *(as_array(params[name]) for name in sorted(params))]
     return np.concatenate([np.ravel(array) for array in arrays])

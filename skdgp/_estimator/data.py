@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skdgp._engine.forms.likelihood import NEGLIGIBLE_NOISE
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.team import Team
@@ -16,8 +17,6 @@ from skdgp._estimator.validation import (
     check_known_noise,
     check_targets,
 )
-
-NEGLIGIBLE_NOISE = 1e-8  # an ``alpha`` up to this steadies the algebra, and describes no real noise
 
 
 class Data(NamedTuple):

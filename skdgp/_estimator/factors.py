@@ -16,8 +16,9 @@ def require_one_gp(targets: list[Target], name: str) -> None:
     if not all(target.is_exact_stationary_gp for target in targets):
         raise AttributeError(
             f"{name} exists only where the model is one exact stationary GP, and this one has "
-            "hidden layers at work or approximates its conditioning. Use n_layers=1 with "
-            "conditioning='exact'."
+            "several members, another form, a calibration or hidden layers at work, or "
+            "approximates its conditioning. Use n_layers=1 with conditioning='exact', and give a "
+            "kernel, or else structure='plain' and a number for nu."
         )
     for target in targets[1:]:
         same_noise = np.isclose(target.extra_noise, first.extra_noise, rtol=1e-12, atol=0)

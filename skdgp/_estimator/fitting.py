@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from skdgp._engine import conditionings
+from skdgp._engine.inducing.posterior import InducingPosterior
 from skdgp._engine.inducing.streaming import Stream, continue_stream, stream_after_fit
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.checkpoint import Checkpoint
@@ -24,6 +27,7 @@ from skdgp._estimator.data import (
 from skdgp._estimator.identity import Identity
 from skdgp._estimator.seeds import seed_from
 from skdgp._estimator.settings import Settings
+from skdgp._estimator.structure import Wording
 from skdgp._estimator.target import Target
 from skdgp._estimator.validation import check_known_noise
 
@@ -51,7 +55,12 @@ def _seed_and_checkpoint(
 
 
 def fit(
-    settings: Settings, given: tuple[Any, Any], data: Data, earlier: Earlier | None, team: Team
+    settings: Settings,
+    given: tuple[Any, Any],
+    data: Data,
+    earlier: Earlier | None,
+    team: Team,
+    names: Sequence[str] | None,
 ) -> dict[str, Any]:
     """The attributes of the fitted estimator. ``given`` is X and y before they were checked."""
     require_agreement(settings, given, data, team)
@@ -72,11 +81,12 @@ def fit(
         zip(settings.for_targets(len(all_units)), all_units, strict=True)
     ):
         previous = None
-        if warm and type(warm[j].posterior) is engine and warm[j].units.resembles(units):
+        if warm and warm[j].units.resembles(units):
             previous, units = warm[j].posterior, warm[j].units
         parts, problem = planning.problem(own, conditioning, data.runs(j, units), units, seed)
-        problem = replace(problem, n_rows=n_rows, team=team, checkpoint=checkpoint, target=j)
-        fits.append(engine.fit(problem, previous))
+        problem = replace(problem, n_rows=n_rows, team=team, checkpoint=checkpoint, path=str(j))
+        tell = Wording(units, names).tell if settings.verbose else lambda *_: None
+        fits.append(conditionings.fit(problem, engine, previous, tell))
         targets.append(fitted_target(problem, parts, units, fits[-1]))
     if (
         settings.max_iter is not None
@@ -89,7 +99,7 @@ def fit(
             ConvergenceWarning,
         )
     rest = {"conditioning_": conditioning, "_runs": kept, "_lineage": lineage, "_seed": seed}
-    return fitted_attributes(settings.alpha_sharing, targets, fits) | rest
+    return fitted_attributes(settings.alpha_sharing, problem.arch, targets, fits) | rest
 
 
 def _stream_so_far(earlier: Earlier, j: int) -> Stream:
@@ -135,6 +145,7 @@ def partial_fit(
         zip(settings.for_targets(len(all_units)), all_units, strict=True)
     ):
         previous = earlier.targets[j].posterior if earlier else None
+        assert previous is None or isinstance(previous, InducingPosterior)  # by the lineage
         stream = _stream_so_far(earlier, j) if earlier else {"seen": 0}
         parts, problem = planning.problem(own, "inducing", data.runs(j, units), units, seed)
         result, stream = continue_stream(problem, previous, stream, n_total)
@@ -142,4 +153,4 @@ def partial_fit(
         targets.append(replace(target, stream=stream, n_rows=n_total or stream["seen"]))
         fits.append(result)
     rest = {"conditioning_": "inducing", "_runs": None, "_lineage": lineage, "_seed": seed}
-    return fitted_attributes(settings.alpha_sharing, targets, fits) | rest
+    return fitted_attributes(settings.alpha_sharing, problem.arch, targets, fits) | rest

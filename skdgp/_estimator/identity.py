@@ -22,7 +22,7 @@ Identity = dict[str, str]
 # Parameters that do not change what is fitted, or that are part of the data.
 INCIDENTAL = {"checkpoint", "verbose", "copy_X_train", "device", "alpha"}
 # Beside the architecture, those that give the fitted arrays their shapes and their meaning.
-SHAPING = ("kernel", "n_inducing", "normalize_y", "optimizer")
+SHAPING = ("kernel", "n_inducing", "normalize_y", "optimizer", "structure")
 # These fit many copies of an estimator. The first turns a copy's error into a score of NaN.
 COPIERS = ("sklearn.model_selection", "sklearn.ensemble", "sklearn.multioutput")
 
@@ -73,9 +73,11 @@ def lineage(settings: Settings, conditioning: str, data: Data) -> Identity:
     facts = asdict(settings.architecture(conditioning, data.X.shape[1]))
     facts |= {name: getattr(settings, name) for name in SHAPING}
     facts |= {"conditioning": conditioning, "noise_level": settings.noise_level == "auto"}
+    facts |= {"nu='auto'": settings.nu == "auto"}
     facts |= {"inputs": data.X.shape[1], "targets": data.columns.shape[1]}
     return {name: _described(value) for name, value in facts.items()}
 
 
 def differences(earlier: Identity, later: Identity) -> list[str]:
+    """What an older release did not record is no difference."""
     return sorted(name for name in earlier if earlier[name] != later.get(name))

@@ -132,6 +132,14 @@ class KernelParts:
     def nu(self) -> float:
         return float(getattr(self.matern, "nu", math.inf))
 
+    def with_nu(self, nu: float) -> KernelParts:
+        """A plain kernel with another smoothness."""
+        assert self.matern is not None
+        signal = self.constant * _matern(
+            nu, self.matern.length_scale, self.matern.length_scale_bounds
+        )
+        return KernelParts(signal if self.white is None else signal + self.white)
+
     def check_values(self) -> None:
         """scikit-learn's kernels take any number, and fail later in the algebra."""
         for kernel in filter(None, (self.constant, self.matern, self.white)):

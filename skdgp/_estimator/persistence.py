@@ -6,10 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from skdgp._estimator.migrations import MIGRATIONS
 from skdgp._estimator.settings import device_problem
 from skdgp._estimator.target import Target
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY = "_skdgp_format_version"
 PATH_KEY = "_checkpoint_is_path"
 
@@ -33,6 +34,8 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
             f"This model was saved in format version {version}, by a newer skdgp. This release "
             f"reads versions up to {FORMAT_VERSION}. Upgrade skdgp to open it."
         )
+    for older in range(version, FORMAT_VERSION):
+        state = MIGRATIONS[older](state)
     if state.pop(PATH_KEY, False):
         state["checkpoint"] = Path(state["checkpoint"])
     if "_targets" in state:

@@ -8,11 +8,8 @@ from dataclasses import replace
 import numpy as np
 from sklearn.gaussian_process.kernels import WhiteKernel
 
-from skdgp._engine.conditionings import CONDITIONINGS
-from skdgp._engine.local.posterior import N_NEIGHBORS
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.randomness import generator, subset
-from skdgp._engine.posterior import Posterior
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, NO_NOISE, Problem, Search
 from skdgp._engine.training.stationary import shows_noise
 from skdgp._estimator.kernels import KernelParts, default_kernel
@@ -26,8 +23,8 @@ SPECIAL_EXACT_ROWS = 10_000  # and up to here for kernels that only "exact" trea
 PREFIT_ROWS = 2000
 
 
-def choose_conditioning(settings: Settings, n_rows: int) -> tuple[str, type[Posterior]]:
-    """The conditioning's name, and the class that carries it out."""
+def choose_conditioning(settings: Settings, n_rows: int) -> tuple[str, str]:
+    """The conditioning's name, and what the engine is asked for."""
     name, parts = settings.conditioning, settings.given_kernel()
     needs_exact = parts is not None and not parts.is_plain
     if name == "auto":
@@ -35,7 +32,7 @@ def choose_conditioning(settings: Settings, n_rows: int) -> tuple[str, type[Post
         small = n_rows <= (SPECIAL_EXACT_ROWS if special else EXACT_ROWS)
         exact = small and fits(MATRICES_TO_FIT * n_rows**2)
         name = "inducing" if settings.distributed else "exact" if exact else "local"
-    count = settings.n_neighbors or N_NEIGHBORS
+    count = settings.effort.neighbor_count
     engine = "exact" if name == "local" and n_rows <= count else name  # all rows are neighbours
     if parts is not None and needs_exact and engine != "exact":
         raise ValueError(
@@ -52,7 +49,7 @@ def choose_conditioning(settings: Settings, n_rows: int) -> tuple[str, type[Post
         require_memory(256 * m**2, f"n_inducing={m:,}", "Use fewer inducing points.")
     if engine == "local":
         require_memory(2048 * count**2, f"n_neighbors={count:,}", "Use fewer neighbours.")
-    return name, CONDITIONINGS[engine]
+    return name, "auto" if engine == "local" and settings.conditioning == "auto" else engine
 
 
 def _prefitted(
@@ -88,7 +85,7 @@ def _search(settings: Settings, units: Units, runs: Runs, seed: int) -> tuple[Ke
     """The kernel that will receive the fitted values, and where the engine looks for them."""
     given, hold = settings.given_kernel(), settings.optimizer is None
     parts = given or KernelParts(
-        default_kernel(settings.nu, units, noisy=settings.noise_level != 0)
+        default_kernel(settings.first_nu, units, noisy=settings.noise_level != 0)
     )
     if parts.white is not None and settings.noise_level != "auto":
         _hold_white(parts.white, settings.noise_level, units, given=given is not None)
@@ -114,6 +111,9 @@ def _search(settings: Settings, units: Units, runs: Runs, seed: int) -> tuple[Ke
         n_restarts=settings.n_restarts_optimizer,
         fixed_terms=parts.other_kernels(units),
         noise_optional=parts.white is None and settings.noise_level == "auto" and not hold,
+        free_nu=given is None and settings.nu == "auto",
+        free_structure=given is None and settings.structure == "auto",
+        origin=-units.y_shift / units.y_scale,
     )
 
 

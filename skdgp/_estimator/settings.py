@@ -35,7 +35,8 @@ class Settings:
     hidden_width: int | None
     layer_type: Literal["covariance", "warping"]
     heteroscedastic: bool | Literal["auto"]
-    nu: float
+    nu: float | Literal["auto"]
+    structure: Literal["auto", "plain"]
     conditioning: Literal["auto", "exact", "inducing", "local"]
     n_inducing: int | None
     n_neighbors: int | None
@@ -113,6 +114,11 @@ class Settings:
             )
         return [replace(self, kernel=kernel) for kernel in self.kernel.kernels]
 
+    @property
+    def first_nu(self) -> float:
+        """ν where it is not searched for, and else where the search begins."""
+        return 2.5 if self.nu == "auto" else float(self.nu)
+
     def given_kernel(self) -> KernelParts | None:
         """A copy of the kernel that the user chose, or None if the engine is free to search.
 
@@ -120,14 +126,14 @@ class Settings:
         """
         if self.kernel is not None:
             return KernelParts(members(self.kernel)[0])
-        return KernelParts(unfitted_kernel(self.nu)) if self.optimizer is None else None
+        return KernelParts(unfitted_kernel(self.first_nu)) if self.optimizer is None else None
 
     def architecture(self, conditioning: str, n_inputs: int) -> Architecture:
         parts, automatic = self.given_kernel(), self.heteroscedastic == "auto"
         heteroscedastic = conditioning != "inducing" if automatic else self.heteroscedastic
         return Architecture(
             n_layers=int(self.n_layers),
-            nu=float(self.nu) if parts is None else parts.nu,
+            nu=self.first_nu if parts is None else parts.nu,
             layer_type=self.layer_type,
             width=int(self.hidden_width or (n_inputs if self.layer_type == "warping" else 1)),
             alpha_mode=self.alpha_mode,

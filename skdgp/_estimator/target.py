@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel
 
-from skdgp._engine import prediction
-from skdgp._engine.conditionings import CONDITIONINGS
-from skdgp._engine.exact.posterior import ExactPosterior
+from skdgp._engine import conditionings, prediction
 from skdgp._engine.inducing.streaming import Stream
 from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.posterior import Posterior
@@ -25,12 +24,15 @@ class Target:
     kernel: Kernel  # fitted
     extra_noise: float  # learnt beside a kernel that has no WhiteKernel, in the kernel's units
     n_rows: int
+    hidden_shape: tuple[int, int]  # layers and their width, in use or not
     stream: Stream | None = None
 
     @property
     def is_exact_stationary_gp(self) -> bool:
         """Whether ``kernel``, the noise and the runs are the whole model."""
-        return isinstance(self.posterior, ExactPosterior) and self.posterior.n_nodes == 1
+        (_, own), *others = self.posterior.members()
+        plain = not (own.transform or own.rescaled) and (own.form is None or own.form.is_plain)
+        return plain and not (others or own.sides or own.n_hidden) and own.conditioning == "exact"
 
     def mean(self, X: np.ndarray) -> np.ndarray:
         return self.units.values(prediction.mean(self.posterior, self.units.inputs(X)))
@@ -53,7 +55,9 @@ class Target:
         )
 
     def layers(self, X: np.ndarray) -> list[np.ndarray]:
-        hidden = prediction.hidden_layers(self.posterior, self.units.inputs(X))
+        hidden = prediction.hidden_layers(
+            self.posterior, self.units.inputs(X), math.prod(self.hidden_shape)
+        )
         return [np.vstack([a.T, b]) for a, b in zip(hidden, self.mean_and_std(X), strict=True)]
 
     def gradient(self, X: np.ndarray) -> np.ndarray:
@@ -65,8 +69,8 @@ class Target:
             prediction.local_length_scale(self.posterior, self.units.inputs(X)) * self.units.x_scale
         )
 
-    def leave_one_out(self) -> list[np.ndarray]:
-        mean, std = prediction.leave_one_out(self.posterior)
+    def leave_one_out(self, X: np.ndarray) -> list[np.ndarray]:
+        mean, std = prediction.leave_one_out(self.posterior, self.units.inputs(X))
         return [self.units.values(mean), self.units.spreads(std)]
 
     def state(self) -> dict[str, Any]:
@@ -78,7 +82,7 @@ class Target:
         units, saved = Units(**state["units"]), state["posterior"]
         terms = KernelParts(state["kernel"]).other_kernels(units)
         with engine_mode():
-            posterior = CONDITIONINGS[saved["conditioning"]].restore(saved, terms, device)
+            posterior = conditionings.restore(saved, terms, device)
         return replace(cls(**state), posterior=posterior, units=units)
 
 

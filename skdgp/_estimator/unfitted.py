@@ -15,7 +15,7 @@ from skdgp._estimator.target import stacked
 
 
 def _kernel(settings: Settings) -> Kernel:
-    kernel = unfitted_kernel(settings.nu) if settings.kernel is None else settings.kernel
+    kernel = unfitted_kernel(settings.first_nu) if settings.kernel is None else settings.kernel
     if settings.noise_level == "auto" or KernelParts(kernel).white is not None:
         return kernel
     return kernel + WhiteKernel(settings.noise_level)

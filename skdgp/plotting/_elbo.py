@@ -43,7 +43,8 @@ class ElboDisplay:
     >>> from skdgp.datasets import step_function
     >>> from skdgp.plotting import ElboDisplay
     >>> X = np.linspace(0, 1, 30).reshape(-1, 1)
-    >>> model = DeepGPRegressor(max_iter=30, tol=None, random_state=0).fit(X, step_function(X))
+    >>> model = DeepGPRegressor(structure="plain", max_iter=30, tol=None, random_state=0)
+    >>> model = model.fit(X, step_function(X))
     >>> ElboDisplay.from_estimator(model).ax_.get_ylabel()
     'ELBO'
     """

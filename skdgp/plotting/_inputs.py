@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import check_array, check_scalar
 
+from skdgp._estimator.times import counted
+
 Feature = int | str
 Point = ArrayLike | Mapping[Any, float] | None
 
@@ -42,7 +44,7 @@ class Section:
         feature_names: Sequence[str] | None,
     ) -> None:
         check_scalar(n_points, "n_points", Integral, min_val=2)
-        self.runs = check_array(X, dtype=np.float64, input_name="X")
+        self.runs = check_array(counted(X)[0], dtype=np.float64, input_name="X")
         self._X: Any = X
         self._all_names = _name_features(X, self.runs.shape[1], feature_names)
 

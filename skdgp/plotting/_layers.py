@@ -54,7 +54,8 @@ class LayersDisplay:
     >>> from skdgp.datasets import step_function
     >>> from skdgp.plotting import LayersDisplay
     >>> X = np.linspace(0, 1, 30).reshape(-1, 1)
-    >>> model = DeepGPRegressor(max_iter=30, tol=None, random_state=0).fit(X, step_function(X))
+    >>> model = DeepGPRegressor(structure="plain", max_iter=30, tol=None, random_state=0)
+    >>> model = model.fit(X, step_function(X))
     >>> LayersDisplay.from_estimator(model, X).length_scale.shape
     (200,)
     """

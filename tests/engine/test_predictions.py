@@ -14,8 +14,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from toy_runs import CONDITIONINGS, QUICK, cliff, runs
 
 from skdgp import DeepGPRegressor
-from skdgp._engine.posterior import Mixture
-from skdgp._engine.prediction import quantile
+from skdgp._engine.distributions import Normals
 
 MODES = ["estimate", "optimize", "fixed"]
 N_SAMPLES = 6000
@@ -67,10 +66,7 @@ def test_samples_have_the_predicted_moments(model, samples):
     assert_allclose(samples.std(1), std, rtol=0.1)
 
 
-def test_samples_have_the_predicted_correlations(model, samples, request):
-    if (model.conditioning, model.alpha_mode) == ("inducing", "fixed"):
-        reason = "return_cov is right only to first order in the hidden layer, here very uncertain"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
+def test_samples_have_the_predicted_correlations(model, samples):
     covariance = model.predict(QUERIES, return_cov=True)[1]
     std = np.sqrt(covariance.diagonal())
     assert_allclose(np.corrcoef(samples), covariance / np.outer(std, std), atol=0.1)
@@ -105,8 +101,8 @@ def test_a_row_is_predicted_alike_whatever_else_is_asked(model):
 
 
 def test_gradient_matches_finite_differences(model):
-    steps = 1e-5 * np.diag(SCALE)
-    changes = [(model.predict(QUERIES + e) - model.predict(QUERIES - e)) / 2e-5 for e in steps]
+    steps = 1e-6 * np.diag(SCALE)
+    changes = [(model.predict(QUERIES + e) - model.predict(QUERIES - e)) / 2e-6 for e in steps]
     assert_allclose(model.predict_gradient(QUERIES) * SCALE, np.transpose(changes), 1e-3, 1e-3)
 
 
@@ -176,5 +172,5 @@ def test_one_exact_layer_is_scikit_learns_gp(nu):
 def test_quantiles_invert_the_mixtures_distribution_function(level):
     rng = np.random.default_rng(0)
     means, stds = 5 * rng.standard_normal((6, 20)), rng.lognormal(size=(6, 20))
-    points = quantile(Mixture(torch.as_tensor(means), torch.as_tensor(stds**2)), level)
+    points = Normals(torch.as_tensor(means), torch.as_tensor(stds**2)).quantile(level, -1)
     assert_allclose(norm.cdf(points.numpy(), means, stds).mean(0), level, 1e-8)

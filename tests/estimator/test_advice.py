@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, DotProduct, RationalQuadratic, WhiteKernel
 from sklearn.gaussian_process.kernels import ConstantKernel as C
-from small_models import each_conditioning, quick
+from small_models import each_conditioning, plain, quick
 
 X = np.linspace(0, 10, 30)[:, None]
 y, NOISE = np.sin(X[:, 0]), np.random.default_rng(0).normal(size=30)
@@ -74,8 +74,13 @@ def test_a_value_that_is_held_on_its_bound_passes(params):
 def test_a_level_that_hides_the_signal_names_normalize_y(level, frequency):
     waves = level + np.sin(frequency * X[:, 0])
     with pytest.warns(UserWarning, match="Use normalize_y=True"):
-        quick(normalize_y=False, n_layers=1).fit(X, waves)
+        plain(normalize_y=False, n_layers=1).fit(X, waves)
     assert quick(n_layers=1).fit(X, waves).score(X, waves) > 0.99
+
+
+def test_the_search_fits_a_sine_on_a_level_of_500():
+    model = quick(normalize_y=False).fit(X, 500 + np.sin(3 * X[:, 0]))
+    assert model.score(X[:-1] + 0.1, 500 + np.sin(3 * X[:-1, 0] + 0.3)) > 0.99
 
 
 def test_noise_does_not_stand_in_for_variance_that_the_kernel_lacks():

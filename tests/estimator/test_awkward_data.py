@@ -94,6 +94,7 @@ def test_repeats_with_known_noise_are_weighted_by_it():
 
 # Multiples of 2⁻¹², which survive a shift of 10⁹ to the bit.
 GRID_X, GRID_Y = np.round(cliff()[0] * 4096) / 4096, np.round(cliff()[1] * 4096) / 4096
+GRID_Y -= 2  # of both signs, or a shift would rightly change which transforms of it are tried
 
 
 @cache

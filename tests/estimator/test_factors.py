@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solve_triangular
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKernel
-from small_models import QUERIES, fitted, quick, smooth
+from small_models import QUERIES, fitted, plain, quick, smooth
 
 X, y = smooth(noise=0.2)
 y = 7 * y + 20
@@ -32,7 +32,7 @@ def test_they_equal_scikit_learns(targets, normalize_y):
     ids=str,
 )
 def test_they_rebuild_the_predictions(params):
-    model = quick(**{"n_layers": 1} | params).fit(X, y)
+    model = plain(**{"n_layers": 1} | params).fit(X, y)
     cross = model.kernel_(QUERIES, X)
     explained = (solve_triangular(model.L_, cross.T, lower=True) ** 2).sum(0)
     latent = model.kernel_(QUERIES, QUERIES).diagonal() - explained
@@ -47,7 +47,9 @@ def test_elsewhere_the_error_says_why_not(name):
         (quick(), "not fitted"),
         (fitted("exact"), "hidden layers"),
         (quick("local", n_layers=1).fit(X, y), "approximates"),
-        (quick(n_layers=1).fit(X, Y), "each target"),
+        (plain(n_layers=1).fit(X, Y), "each target"),
+        (quick(n_layers=1).fit(X, np.exp(6 * X.prod(1))), "another form"),
+        (plain(n_layers=1, nu="auto", noise_level=2.0).fit(X, y), "a calibration"),
     ]:
         with pytest.raises(AttributeError, match=reason):
             getattr(model, name)

@@ -11,6 +11,7 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.gaussian_process.kernels import RBF, DotProduct
 from small_models import (
     CONDITIONINGS,
@@ -25,9 +26,11 @@ from small_models import (
 )
 
 from skdgp import DeepGPRegressor
+from skdgp._engine.conditionings import KINDS
 from skdgp._estimator import persistence as _persistence
 
 SAVED = Path(__file__).parents[1] / "saved_models"
+FIXTURES = sorted(SAVED.glob("*/*.pkl"))
 
 
 def reloaded(model):
@@ -141,15 +144,46 @@ def test_a_model_from_a_device_that_is_missing_here_loads_on_the_cpu():
 @pytest.mark.skipif(
     np.lib.NumpyVersion(np.__version__) < "1.26.1", reason="it cannot read the pickles of NumPy 2"
 )
-@each_conditioning
-@pytest.mark.parametrize("version", range(1, _persistence.FORMAT_VERSION + 1))
-def test_models_saved_in_every_format_predict_what_they_did(version, conditioning):
-    path = SAVED / f"format_{version}" / conditioning
-    model = pickle.loads(path.with_suffix(".pkl").read_bytes())
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_models_saved_in_every_format_predict_what_they_did(path):
+    model = pickle.loads(path.read_bytes())
     with np.load(path.with_suffix(".npz")) as file:
         expected = dict(file)
-    actual = answers(model, expected.pop("X"))
-    assert model.conditioning_ == conditioning
-    assert model.alpha_mean_ > 0
-    for name, values in expected.items():
-        assert_allclose(actual[name], values, rtol=1e-6, atol=1e-8, err_msg=name)
+    X = expected.pop("X")
+    if path.stem in CONDITIONINGS:
+        assert model.conditioning_ == path.stem
+        assert model.alpha_mean_ > 0
+    for loaded in (model, reloaded(model)):
+        actual = answers(loaded, X)
+        for name, values in expected.items():
+            found = actual[name]
+            if (name, path) == ("covariance", SAVED / "format_1" / "inducing.pkl"):
+                found, values = found.diagonal(), values.diagonal()  # the rest was approximate
+            if path.stem in CONDITIONINGS:
+                assert_allclose(found, values, rtol=1e-6, atol=1e-8, err_msg=name)
+            else:  # the variances of very smooth members are as small as a processor's rounding
+                assert_allclose(found, values, rtol=1e-3, atol=1e-4, err_msg=name)
+
+
+def test_the_fixtures_hold_every_format_and_every_kind_of_part():
+    def kinds(state):
+        if isinstance(state, dict):
+            return {state.get("kind")} | kinds(list(state.values()))
+        return set().union(*map(kinds, state)) if isinstance(state, list) else set()
+
+    versions = range(1, _persistence.FORMAT_VERSION + 1)
+    assert {path.parent.name for path in FIXTURES} == {f"format_{v}" for v in versions}
+    states = [pickle.loads(path.read_bytes()).__getstate__() for path in FIXTURES]
+    assert kinds(states) >= {cls.kind for cls in KINDS}
+
+
+@each_conditioning
+@pytest.mark.parametrize("warm_start", [False, True])
+def test_a_model_of_format_1_describes_itself_clones_and_refits(conditioning, warm_start):
+    model = pickle.loads((SAVED / "format_1" / f"{conditioning}.pkl").read_bytes())
+    assert "under one hidden layer" in str(model.structure_)
+    X, y = cliff(40)
+    for again in (clone(model), model):
+        assert (
+            again.set_params(warm_start=warm_start).fit(X * [10, 1], y).score(X * [10, 1], y) > 0.7
+        )

@@ -118,9 +118,10 @@ def test_y_whose_square_is_out_of_range_needs_normalising(scale):
 
 def test_mistaking_alpha_for_the_papers_gets_a_warning():
     with pytest.warns(UserWarning, match="set alpha_value") as caught:
-        quick(alpha_mode="fixed", alpha=2.0).fit(X, y)
+        quick(alpha_mode="fixed", alpha=2.0, normalize_y=False).fit(X, y)
     assert caught[0].filename == __file__
-    assert quick(alpha_mode="fixed", alpha=2.0, alpha_value=2.0).fit(X, y).alpha_mean_ == 2.0
+    model = quick(alpha_mode="fixed", alpha=2.0, alpha_value=2.0, normalize_y=False)
+    assert model.fit(X, y).alpha_mean_ == 2.0
 
 
 @pytest.mark.parametrize("method", [*NEED_A_FIT, "log_marginal_likelihood"])

@@ -1,10 +1,9 @@
 """What depth and the conditionings buy, on runs that the model has not seen."""
 
 import numpy as np
-from toy_runs import cliff, runs, smooth
+from toy_runs import PLAIN, cliff, runs, smooth
 
 from skdgp import DeepGPRegressor
-from skdgp._estimator.planning import EXACT_ROWS
 from skdgp.datasets import plateau_function
 
 
@@ -25,7 +24,7 @@ def steep(X):
 
 
 def test_deep_model_clearly_beats_one_layer_on_a_cliff():
-    (rmse, mae, coverage), (plain_rmse, plain_mae, _) = deep_and_stationary(steep, 80)
+    (rmse, mae, coverage), (plain_rmse, plain_mae, _) = deep_and_stationary(steep, 80, **PLAIN)
     assert rmse < 0.8 * plain_rmse
     assert mae < 0.5 * plain_mae
     assert coverage >= 0.9
@@ -44,9 +43,11 @@ def test_deep_model_ties_one_layer_on_a_smooth_function():
     assert coverage >= 0.9
 
 
-def test_accuracy_does_not_jump_where_auto_switches():
-    X, y = runs(steep, EXACT_ROWS + 1, noise=0.03)
-    models = [DeepGPRegressor(random_state=0).fit(X[:n], y[:n]) for n in (EXACT_ROWS, len(X))]
+def test_accuracy_does_not_jump_where_auto_switches(monkeypatch):
+    for name in ("_estimator.planning.EXACT_ROWS", "_engine.selection.search.DEEP_ROWS"):
+        monkeypatch.setattr(f"skdgp.{name}", 400)
+    X, y = runs(steep, 401, noise=0.03)
+    models = [DeepGPRegressor(random_state=0).fit(X[:n], y[:n]) for n in (400, 401)]
     assert [model.conditioning_ for model in models] == ["exact", "local"]
     exact, local = (scores(model, steep, 0.03) for model in models)
     assert 1 / 1.25 < local[0] / exact[0] < 1.25
@@ -65,7 +66,8 @@ def test_predictions_do_not_sag_between_the_lines_of_a_grid():
     X = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     new = np.random.default_rng(0).random((1000, 2))
     deep, plain = (
-        DeepGPRegressor(n_layers=n, random_state=0).fit(X, plateau_function(X)) for n in (2, 1)
+        DeepGPRegressor(n_layers=n, random_state=0, **PLAIN).fit(X, plateau_function(X))
+        for n in (2, 1)
     )
     errors = [np.std(model.predict(new) - plateau_function(new)) for model in (deep, plain)]
     assert errors[0] < 1.1 * errors[1]

@@ -20,7 +20,7 @@ from sklearn.gaussian_process.kernels import (
     WhiteKernel,
 )
 from sklearn.gaussian_process.kernels import ConstantKernel as C
-from small_models import QUERIES, cliff, deep, each_conditioning, fitted, quick, smooth
+from small_models import QUERIES, cliff, deep, each_conditioning, fitted, plain, quick, smooth
 
 from skdgp import DeepGPRegressor
 
@@ -174,7 +174,7 @@ def test_the_default_kernel_carries_the_fit_over_to_scikit_learn():
 @pytest.mark.parametrize("noise_level", ["auto", 0, 1e-12, 0.1])
 def test_a_fitted_kernel_can_be_given_back_beside_the_same_settings(noise_level):
     inputs, queries = (np.column_stack([A, np.ones(len(A))]) for A in (X, X_NEW))
-    model = quick(n_layers=1, noise_level=noise_level).fit(inputs, y)
+    model = plain(n_layers=1, noise_level=noise_level).fit(inputs, y)
     expected = model.predict(queries, return_std=True)
     for optimizer, tolerance in [("fmin_l_bfgs_b", 0.2), (None, 1e-6)]:
         again = clone(model).set_params(kernel=model.kernel_, optimizer=optimizer).fit(inputs, y)
@@ -369,7 +369,7 @@ def test_the_likelihood_at_any_theta_equals_scikit_learns(kernel, targets):
 
 
 def test_the_likelihood_at_the_fitted_theta_of_several_targets_is_the_stored_one():
-    model = quick(n_layers=1).fit(X, Y)
+    model = plain(n_layers=1).fit(X, Y)
     value, gradient = model.log_marginal_likelihood(model.kernel_.theta, eval_gradient=True)
     assert value == pytest.approx(model.log_marginal_likelihood_value_, abs=1e-3)
     assert gradient.shape == model.kernel_.theta.shape

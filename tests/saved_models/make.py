@@ -1,4 +1,4 @@
-"""Write one small saved model for each conditioning, and beside it what the model predicts.
+"""Write small saved models with every kind of part, and beside each what it predicts.
 
 Run this once for each new format version. The files of a released version never change: they
 stand for the models that users have saved.
@@ -10,28 +10,43 @@ from pathlib import Path
 import numpy as np
 
 from skdgp import DeepGPRegressor
+from skdgp._engine.selection import boundary
 from skdgp._estimator.persistence import FORMAT_VERSION
+
+
+def models(X):
+    """Fitted ones, by name."""
+    a, b = X[:, 0] / 10, X[:, 1]
+    cliff, few = 3.0 * (a > 0.5) + np.sin(3 * b), slice(30)
+    short = {"n_inducing": 8, "n_neighbors": 6, "max_iter": 30, "tol": None, "random_state": 0}
+    for conditioning in ("exact", "inducing", "local"):
+        # This prior keeps the hidden layer switched on.
+        model = DeepGPRegressor(conditioning=conditioning, alpha_prior=(1.0, 0.05), **short)
+        yield conditioning, model.fit(X[few], cliff[few])
+    outputs = {
+        "gate": cliff - 1,
+        "transform": np.exp(5 * a * b + np.abs(b - 0.4)),
+        "bends": np.sin(np.log(a + 0.003)) * b,
+        "targets": np.column_stack(
+            [np.sin(7 * a - 5 * b), a + np.abs(b - 0.5), np.sin(40 * a * b)]
+        ),
+    }
+    for name, y in outputs.items():
+        yield name, DeepGPRegressor(**short).fit(X[:40], y[:40])
+    yield "experts", DeepGPRegressor(**short).fit(X, 1.0 * (np.sin(9 * a) > 2 * b - 1))
 
 
 def main():
     folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
-    X, queries = np.split(np.random.default_rng(0).uniform(size=(36, 2)) * [10, 1], [30])
-    y = 3.0 * (X[:, 0] > 5) + np.sin(3 * X[:, 1])
-    for conditioning in ("exact", "inducing", "local"):
-        model = DeepGPRegressor(
-            conditioning=conditioning,
-            alpha_prior=(1.0, 0.05),  # keeps the hidden layer switched on
-            n_inducing=8,
-            n_neighbors=6,
-            max_iter=30,
-            tol=None,
-            random_state=0,
-        ).fit(X, y)
-        (folder / f"{conditioning}.pkl").write_bytes(pickle.dumps(model, protocol=4))
+    boundary.FIRST_ROWS, boundary.EXPERT_ROWS = 40, 60  # so that a small model has experts
+    X, queries = np.split(np.random.default_rng(0).uniform(size=(212, 2)) * [10, 1], [200])
+    for name, model in models(X):
+        print(name, model.structure_, sep="\n")
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=4))
         mean, std = model.predict(queries, return_std=True)
         np.savez(
-            folder / f"{conditioning}.npz",
+            folder / f"{name}.npz",
             X=queries,
             mean=mean,
             std=std,

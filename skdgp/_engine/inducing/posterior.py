@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from skdgp._engine.calibration import optimism
+from skdgp._engine.distributions import Moments, Normals
 from skdgp._engine.inducing.dsvi import output_moments
 from skdgp._engine.inducing.training import fit_inducing
+from skdgp._engine.layered import Layered, group, grouped
 from skdgp._engine.model.dense import FixedTerms, outer
 from skdgp._engine.model.kernel import Sites
-from skdgp._engine.model.network import Architecture, Network, Params, error_inflation
-from skdgp._engine.model.quadrature import LayerPosterior, Quadrature, hidden_posteriors
+from skdgp._engine.model.network import Architecture, Network, Output, Params
+from skdgp._engine.model.quadrature import Belief, LayerPosterior, Quadrature, hidden_posteriors
 from skdgp._engine.numerics.linalg import add_diagonal, cholesky, diagonal
-from skdgp._engine.numerics.randomness import normal
-from skdgp._engine.posterior import BLOCK_ELEMENTS, Fit, Mixture, Posterior, group, grouped
+from skdgp._engine.numerics.randomness import generator, normal, paired_normal
+from skdgp._engine.posterior import BLOCK_ELEMENTS, Fit, Stretch
 from skdgp._engine.training.problem import Problem
+from skdgp._engine.twins import Twins
 
 NODE_COUNTS = (4, 8, 16, 32, 64)
 NODE_TOLERANCE = 0.03  # root mean square change in the mean and the std, as a share of the std
 PROBE_ROWS = 256
+FEWEST_DRAWS, MOST_DRAWS = 64, 4096  # behind a covariance
+COVARIANCE_WORK = 2**23  # draws × (rows + m)², between those limits
 
 
 def _draw_jointly(layer: LayerPosterior, sites: Sites, noise: Tensor) -> Tensor:
@@ -29,23 +37,24 @@ def _draw_jointly(layer: LayerPosterior, sites: Sites, noise: Tensor) -> Tensor:
     return mean + torch.einsum("...kij,...kj->...ik", root, noise)
 
 
-def _inflation(network: Network, n_rows: int) -> float:
-    """For Z and δ, which are point estimates. A stationary sparse GP needs none."""
+def _count_fitted(network: Network) -> int:
+    """Z and δ, which are point estimates. In a stationary sparse GP they cannot overfit."""
     fitted = [v.numel() for k, v in network.params.items() if k.startswith(("Z.", "delta."))]
-    return error_inflation(sum(fitted), n_rows) if network.alpha_mean.any() else 1.0
+    return sum(fitted) if network.alpha_mean.any() else 0
 
 
-class InducingPosterior(Posterior):
-    name = "inducing"
+class InducingPosterior(Layered):
+    kind = conditioning = "inducing"
 
     def __init__(self, arch: Architecture, arrays: Params, terms: FixedTerms | None) -> None:
         super().__init__(arch, arrays, terms)
         params = group("params", arrays)
         self.network = Network(arch, params)
         self.quadrature = Quadrature(self.network, arrays["nodes"])
-        self.q_mean, self.q_covariance, _ = output_moments(params["precision"], params["shift"])
+        self.q_mean, q_covariance, _ = output_moments(params["precision"], params["shift"])
+        self.belief = Belief.of(self.q_mean[None], q_covariance[None])
         self.output = self._output_layer(self.quadrature.alpha)
-        self.n_nodes, self.inflation = len(arrays["nodes"]), float(arrays["inflation"])
+        self.n_nodes = len(arrays["nodes"])
         self.block_rows = max(64, 2 * BLOCK_ELEMENTS // (self.n_nodes * len(self.q_mean)))
 
     @classmethod
@@ -60,12 +69,13 @@ class InducingPosterior(Posterior):
         probe = problem.sample(PROBE_ROWS)
         network = Network(problem.arch, params)
         arrays = grouped("params", params)
-        arrays["inflation"] = probe.y.new_tensor(_inflation(network, problem.n_rows))
+        # No run is left out, so the calibration has only its allowance for fitted numbers, once.
+        stretch = Stretch(optimism(problem.n_rows, 0, _count_fitted(network)))
         last = None
         for count in NODE_COUNTS:  # doubled until predictions stand still
             nodes = Quadrature.nodes_for(network, count)
-            posterior = cls(problem.arch, arrays | {"nodes": nodes}, None)
-            mean, variance = posterior.mixture(probe.X).moments()
+            posterior = cls(problem.arch, arrays | {"nodes": nodes}, None).calibrated(stretch)
+            mean, variance = posterior.distribution(probe.X).moments()
             now = torch.stack([mean, (variance + probe.known_noise).sqrt()])
             if (
                 last is not None
@@ -78,77 +88,87 @@ class InducingPosterior(Posterior):
 
     def _output_layer(self, alpha: Tensor) -> LayerPosterior:
         basis = self.network.basis(self.arch.n_hidden, alpha)
-        q = self.q_mean[None], self.q_covariance[None]
-        return LayerPosterior(basis, *q, self.arch.nu)
+        return LayerPosterior(basis, self.belief, self.arch.nu)
 
     def mean(self, X: Tensor) -> Tensor:
         output, _ = self.quadrature(X)
         means = output.amplitude * self.output.mean(output.sites)[..., 0] + self.network.offset
         return means.expand(self.n_nodes, len(X)).mean(0)
 
-    def mixture(self, X: Tensor, *, noisy: bool = True) -> Mixture:
+    def distribution(self, X: Tensor, *, noisy: bool = True) -> Normals:
         output, _ = self.quadrature(X)
         means, variances = (part[..., 0] for part in self.output.moments(output.sites))
         means = output.amplitude * means + self.network.offset
         means = means.expand(self.n_nodes, len(X))
-        variances = self.inflation * output.amplitude.square() * variances
+        variances = self.stretch.latent * output.amplitude.square() * variances
         variances = variances + (output.noise if noisy else 0.0)
-        return Mixture(self._widened(means, means.mean(0)), variances.expand_as(means))
+        return Normals(self._widened(means, means.mean(0)), variances.expand_as(means))
 
     def _widened(self, values: Tensor, mean: Tensor) -> Tensor:
-        return mean + self.inflation**0.5 * (values - mean)
+        return mean + self.stretch.latent**0.5 * (values - mean)
 
     def covariance(self, X: Tensor) -> Tensor:
-        """The mean of the nodes' covariances, plus the covariance of their means.
+        """The stds come from the nodes, and the correlations from joint draws of the hidden layers.
 
-        A node moves the hidden layers by the same number of stds at every row. So the second part
-        is damped by the hidden layers' own correlation, which is right to first order and keeps
-        both the diagonal and positive definiteness.
+        A node moves a hidden layer by the same number of stds at every row, so it cannot tell how
+        two rows vary together.
         """
-        total, means = X.new_zeros(len(X), len(X)), []
-        for node in self.quadrature.nodes.split(1):
-            quadrature = Quadrature(self.network, node)
-            output, _ = quadrature(X)
-            mean, C = self._output_layer(quadrature.alpha).joint(output.sites)
-            means.append((output.amplitude * mean[..., 0]).view(-1))
-            total += (C[..., 0, :, :] * outer(output.amplitude, output.amplitude)).view_as(total)
-            diagonal(total).add_(output.noise.view(-1) / self.inflation)
-        spread = torch.stack(means) - torch.stack(means).mean(0)
-        total += (spread.T @ spread) * self._hidden_correlation(X)
-        return total * (self.inflation / self.n_nodes)
+        blocks = [self.distribution(x, noisy=False).moments()[1] for x in X.split(self.block_rows)]
+        std = torch.cat(blocks).sqrt()
+        C = self._drawn_covariance(X) if len(X) > 1 else X.new_ones(1, 1)
+        scale = std / diagonal(C).sqrt()
+        noise = torch.cat([self._noise(x) for x in X.split(self.block_rows)])
+        return add_diagonal(C * outer(scale, scale), noise)
 
-    def _hidden_correlation(self, X: Tensor) -> Tensor | float:
-        layers, correlations = hidden_posteriors(self.network, self.network.alpha_mean), []
+    def _noise(self, X: Tensor) -> Tensor:
+        return self.quadrature(X)[0].noise.expand(self.n_nodes, len(X)).mean(0)
 
-        def follow_mean(i: int, sites: Sites) -> Tensor:
-            mean, C = layers[i].joint(sites)
-            std = diagonal(C).clamp_min(1e-14).sqrt()
-            correlations.append((C / outer(std, std)).mean(0))
-            return mean
+    def _drawn_covariance(self, X: Tensor) -> Tensor:
+        """The mean of the draws' covariances, plus the covariance of their means."""
+        n, m, rng = len(X), len(self.q_mean), generator(0, "covariance")
+        count = min(max(COVARIANCE_WORK // (n + m) ** 2 // 2 * 2, FEWEST_DRAWS), MOST_DRAWS)
+        total, means = X.new_zeros(n, n), []
+        for size in self._batches(n, count if self.arch.n_hidden else 1):
+            output, layer = self._draw_hidden(X, size, rng, paired_normal)
+            mean, C = layer.joint(output.sites)
+            means.append((output.amplitude * mean[..., 0]).view(-1, n))
+            total += (
+                (C[..., 0, :, :] * outer(output.amplitude, output.amplitude)).view(-1, n, n).sum(0)
+            )
+        spread = torch.cat(means) - torch.cat(means).mean(0)
+        return total.addmm_(spread.T, spread) / len(spread)
 
-        self.network.propagate(X, self.network.alpha_mean, follow_mean)
-        return sum(correlations) / max(len(correlations), 1)
+    def _batches(self, n_rows: int, count: int) -> list[int]:
+        """How many joint draws to make at a time."""
+        size = max(1, 8 * BLOCK_ELEMENTS // (self.arch.width * max(n_rows, len(self.q_mean)) ** 2))
+        return [min(size, count - done) for done in range(0, count, size)]
+
+    def _draw_hidden(
+        self, X: Tensor, count: int, rng: np.random.Generator, noise: Callable[..., Tensor]
+    ) -> tuple[Output, LayerPosterior]:
+        """Joint draws of α and the hidden layers, and the output layer under them."""
+        alpha = self.network.alpha(noise(rng, (count, *self.network.alpha_mean.shape), X))
+        layers = hidden_posteriors(self.network, self.quadrature.beliefs, alpha)
+
+        def draw(i: int, sites: Sites) -> Tensor:
+            return _draw_jointly(layers[i], sites, noise(rng, (count, self.arch.width, len(X)), X))
+
+        return self.network.propagate(X, alpha, draw), self._output_layer(alpha)
+
+    def left_out(self, X: Tensor, rows: np.ndarray, twins: Twins) -> Moments:
+        raise NotImplementedError("inducing points keep no runs")
 
     def sample(self, X: Tensor, n_samples: int, rng: np.random.Generator) -> Tensor:
         if not self.arch.n_hidden:
             return super().sample(X, n_samples, rng)
-        size = max(1, 8 * BLOCK_ELEMENTS // (self.arch.width * max(len(X), len(self.q_mean)) ** 2))
-        counts = [min(size, n_samples - done) for done in range(0, n_samples, size)]
+        counts = self._batches(len(X), n_samples)
         mean = torch.cat([self.mean(block) for block in X.split(self.block_rows)])
         return torch.cat([self._sample_batch(X, mean, count, rng) for count in counts]).T
 
     def _sample_batch(
         self, X: Tensor, mean: Tensor, count: int, rng: np.random.Generator
     ) -> Tensor:
-        alpha = self.network.draw_alpha(rng, count)
-        layers = hidden_posteriors(self.network, alpha)
-
-        def draw(i: int, sites: Sites) -> Tensor:
-            return _draw_jointly(layers[i], sites, normal(rng, (count, self.arch.width, len(X)), X))
-
-        output = self.network.propagate(X, alpha, draw)
-        f = _draw_jointly(
-            self._output_layer(alpha), output.sites, normal(rng, (count, 1, len(X)), X)
-        )
+        output, layer = self._draw_hidden(X, count, rng, normal)
+        f = _draw_jointly(layer, output.sites, normal(rng, (count, 1, len(X)), X))
         noise = output.noise.sqrt() * normal(rng, (count, len(X)), X)
         return self._widened(self.network.offset + output.amplitude * f[..., 0], mean) + noise

@@ -26,13 +26,14 @@ from skdgp._engine.training.initialization import (
     switched_off,
 )
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, Problem
-from skdgp._engine.training.stationary import fit_stationary
+from skdgp._engine.training.stationary import as_params, fit_stationary, table_of
 
 START_ROWS = 700  # for the stationary start
 PLACING_ROWS = 5000  # for placing Z and the first q(u)
 MAX_LOG_SCALE_RANGE = 4.5  # an input that looks idle in a sample must be able to come back
 MAX_FIRST_LOG_VARIANCE = 2.5  # the misfit of m points and the hidden noise both grow with it
 MAX_REACH = 0.3  # from a row to its nearest inducing point, in first length scales
+NOISE_DRAWS = 8  # of α: under a smooth kernel one lucky draw can hide a large misfit
 LEAST_FIRST_LOG_STD = -5.0
 ROWS_PER_TREND_POINT = 8  # at least, or a trend leaves no honest residuals
 
@@ -66,7 +67,9 @@ def _modest_start(problem: Problem, data: Batch) -> Params:
         low, high = search.bounds["log_variance"]
         modest = {"log_variance": (low, max(low, min(high, MAX_FIRST_LOG_VARIANCE)))}
         search = replace(search, bounds=search.bounds | modest)
-    return fit_stationary(replace(problem, search=search), data)
+    return as_params(
+        fit_stationary(replace(problem, search=search), table_of(problem, data)), problem.device
+    )
 
 
 def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
@@ -86,8 +89,9 @@ def _first_params(problem: Problem, few: Batch, many: Batch) -> Params:
     for _ in range(2):  # the noise must also cover what m points cannot resolve
         params |= optimal_output(network, many, rng, row_weight, 1)
         moments = output_moments(params["precision"], params["shift"])[:2]
-        errors, _ = expected_errors(network, many, *moments, rng, torch.float64)
-        noise = (errors - many.known_noise).mean().clamp_min(NOISE_FLOOR)
+        parts = (many[i::NOISE_DRAWS] for i in range(min(NOISE_DRAWS, len(many))))
+        errors = [expected_errors(network, p, *moments, rng, torch.float64)[0] for p in parts]
+        noise = (torch.cat(errors).mean() - many.known_noise.mean()).clamp_min(NOISE_FLOOR)
         params["log_noise"] = _clipped(problem, "log_noise", noise.log())
     return params | optimal_output(network, many, rng, row_weight, 1)
 

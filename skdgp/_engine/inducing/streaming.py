@@ -18,7 +18,7 @@ from skdgp._engine.inducing.training import default_steps, objective_for, schedu
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.arrays import Rows, as_array
 from skdgp._engine.numerics.randomness import generator, subset
-from skdgp._engine.posterior import Fit, Posterior
+from skdgp._engine.posterior import Fit
 from skdgp._engine.prediction import mean, mean_and_std
 from skdgp._engine.training.loop import Trainer
 from skdgp._engine.training.problem import Problem
@@ -61,7 +61,7 @@ def stream_after_fit(runs: Runs | None, n_rows: int, seed: int) -> Stream:
     return {"seen": n_rows, "replay": runs.arrays(rows)}
 
 
-def _recalled(problem: Problem, posterior: Posterior, n_rows: int) -> list[np.ndarray]:
+def _recalled(problem: Problem, posterior: InducingPosterior, n_rows: int) -> list[np.ndarray]:
     """Stand-ins for runs that were not saved with a model: paired draws from it, around its Z.
 
     The model's doubt at each counts as known noise, so that they yield to real runs.
@@ -92,7 +92,7 @@ def _refreshed(problem: Problem, stream: Stream) -> list[np.ndarray]:
     return [np.concatenate([a[kept], b]) for a, b in zip(stream["replay"], new, strict=True)]
 
 
-def _outgrown(problem: Problem, posterior: Posterior, stream: Stream, placed: int) -> bool:
+def _outgrown(problem: Problem, posterior: InducingPosterior, stream: Stream, placed: int) -> bool:
     """Whether Z was placed on too few rows, or on rows unlike this chunk's."""
     n_old, n_new = stream["seen"], len(problem.runs)
     if n_old > REPLAY_ROWS or n_old + n_new < REGROWTH * placed:
@@ -109,7 +109,7 @@ def _outgrown(problem: Problem, posterior: Posterior, stream: Stream, placed: in
 
 
 def continue_stream(
-    problem: Problem, previous: Posterior | None, stream: Stream, n_total: int | None
+    problem: Problem, previous: InducingPosterior | None, stream: Stream, n_total: int | None
 ) -> tuple[Fit, Stream]:
     """Take this chunk's share of the steps."""
     if previous and "replay" not in stream:

@@ -25,6 +25,7 @@ from skdgp._engine.training.loop import Schedule, Trainer
 from skdgp._engine.training.problem import Problem
 
 RATE = 0.02
+TREND_HASTE = 2
 BATCH_SIZE = 1000
 SETTLING_DRAWS = 16
 
@@ -38,7 +39,7 @@ def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
     batch_size = min(problem.effort.batch_size or BATCH_SIZE, in_hand)
     return Schedule(
         steps,
-        problem.effort.learning_rate or RATE,
+        problem.effort.learning_rate or RATE * (TREND_HASTE if problem.is_trend else 1),
         problem.effort.tol,
         hold_alpha=min(steps // 5, 300),
         rates=relative_rates(params) | {"log_noise": 2.0},
@@ -75,7 +76,10 @@ def fit_inducing(problem: Problem, warm: Params | None) -> tuple[Trainer, Params
     if warm and not warm.get("alpha", warm["shift"]).any():
         warm = None  # switched-off layers do not come back
     params = warm or first_params(problem)
-    steps = problem.effort.max_iter or default_steps(problem.n_rows) // (4 if warm else 1)
+    haste = TREND_HASTE if problem.is_trend else 1  # the second stage makes up for it
+    steps = problem.effort.max_iter or default_steps(problem.n_rows) // (
+        4 * haste if warm else haste
+    )
     schedule = schedule_for(problem, params, steps)
     if warm:
         schedule = replace(schedule, rate=schedule.rate / 2, hold_alpha=0)

@@ -2,54 +2,102 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
+from numpy import ndarray
 from scipy.spatial import KDTree
+from torch import Tensor
+
+from skdgp._engine.numerics.arrays import as_tensor
+from skdgp._engine.twins import Twins
 
 EXHAUSTIVE_ROWS = 20_000  # up to here the search is exact in any number of inputs
 TREE_INPUTS = 8  # beyond this many, a k-d tree is no faster than looking at every row
 CANDIDATES = 3  # per neighbour, where the tree sees only some inputs
 SLACK = 0.7  # a large tree may miss a row that is less than 1 + SLACK times nearer
+FULL_SHARE = 0.6  # of the neighbours, which count in full
 BLOCK_ROWS = 1024
+
+
+class Neighbors(NamedTuple):
+    """For each of n rows, the nearest runs in order and, if there is one, the next."""
+
+    found: ndarray  # (n, J + 1) or (n, J)
+    handicap: ndarray  # alike, a factor on each distance
+    size: int  # J
+
+    @property
+    def rows(self) -> ndarray:
+        return self.found[:, : self.size]
+
+
+def _fading(distances: ndarray | Tensor, start: ndarray | Tensor, edge: ndarray | Tensor) -> Tensor:
+    """From 0 at the start, smoothly, to a number that is as good as infinite at the edge."""
+    t = torch.as_tensor((distances - start).clip(0) / (edge - start + 1e-9 * edge + 1e-300))
+    return t**4 / ((1 - t).square() + 1e-14)
 
 
 class NeighborIndex:
     """A k-d tree on the inputs that matter most, whose candidates are ranked on all inputs."""
 
-    def __init__(self, X: np.ndarray, inverse_scale: np.ndarray) -> None:
+    def __init__(self, X: ndarray, inverse_scale: ndarray) -> None:
         self.X, self.inverse_scale = X, inverse_scale
-        self.exact = len(X) <= EXHAUSTIVE_ROWS
-        self.columns = np.argsort(-inverse_scale, kind="stable")[
-            : None if self.exact else TREE_INPUTS
-        ]
+        self.small = len(X) <= EXHAUSTIVE_ROWS
+        order = np.argsort(-inverse_scale, kind="stable")
+        self.columns = order if self.small else order[:TREE_INPUTS]
         self.tree = KDTree(
             self._projected(X), leafsize=32, balanced_tree=False, compact_nodes=False
         )
 
-    def _projected(self, X: np.ndarray) -> np.ndarray:
+    def _projected(self, X: ndarray) -> ndarray:
         projected = X.take(self.columns, axis=1)
         projected *= self.inverse_scale[self.columns]
         return projected
 
-    def nearest(self, X: np.ndarray, count: int) -> np.ndarray:
-        """Indices (n, count) of the runs nearest to each row, nearest first."""
+    def nearest(self, X: ndarray, count: int, *, exact: bool = False) -> Neighbors:
+        """``exact`` ones come and go only at the edge as X moves, which takes longer to find."""
         blocks = [X[start : start + BLOCK_ROWS] for start in range(0, len(X), BLOCK_ROWS)]
-        return np.concatenate([self._nearest(block, count) for block in blocks])
+        found, handicap = zip(*(self._nearest(x, count, exact) for x in blocks), strict=True)
+        return Neighbors(np.concatenate(found), np.concatenate(handicap), count)
 
-    def _nearest(self, X: np.ndarray, count: int) -> np.ndarray:
-        wanted = min(len(self.X), count if self.exact else CANDIDATES * count)
+    def _nearest(self, X: ndarray, count: int, exact: bool) -> tuple[ndarray, ndarray]:
+        whole = self.small or (exact and len(self.columns) == X.shape[1])
+        wanted = min(len(self.X), count + 1 if whole else CANDIDATES * count)
         workers = torch.get_num_threads() if len(X) >= 64 else 1
-        slack = 0.0 if self.exact else SLACK
-        _, found = self.tree.query(self._projected(X), wanted, eps=slack, workers=workers)
-        found = found.reshape(len(X), wanted)
-        if self.exact:
-            return found
+        slack = 0.0 if exact or self.small else SLACK
+        seen, found = self.tree.query(self._projected(X), wanted, eps=slack, workers=workers)
+        seen, found = seen.reshape(len(X), wanted), found.reshape(len(X), wanted)
+        handicap = np.ones_like(seen)
+        if whole:
+            return found, handicap
+        if exact:  # a run that is about to stop being a candidate must not be a neighbour
+            handicap += _fading(seen, seen[:, [2 * wanted // 3]], seen[:, -1:]).numpy()
         steps = (self.X[found] - X[:, None]) * self.inverse_scale
-        order = np.einsum("ijk,ijk->ij", steps, steps).argsort(1, kind="stable")
-        return np.take_along_axis(found, order[:, :count], 1)
+        squares = np.einsum("ijk,ijk->ij", steps, steps) * handicap**2
+        order = squares.argsort(1, kind="stable")[:, : count + 1]
+        return np.take_along_axis(found, order, 1), np.take_along_axis(handicap, order, 1)
 
-    def others(self, rows: np.ndarray, count: int) -> np.ndarray:
-        """The same for training rows, each left out of its own neighbours."""
-        found = self.nearest(self.X[rows], count + 1)
-        order = (found == rows[:, None]).argsort(1, kind="stable")
-        return np.take_along_axis(found, order[:, :count], 1)
+    def others(self, rows: ndarray, count: int, twins: Twins | None = None) -> Neighbors:
+        """For training rows, each without itself, and without its twins if others are near."""
+        spare = 1 if twins is None else count
+        found, handicap, _ = self.nearest(self.X[rows], count + spare)
+        rank = (found == rows[:, None]) + (0 if twins is None else 1 * twins.together(rows, found))
+        order = rank.argsort(1, kind="stable")[:, : min(count + 1, len(self.X) - 1)]
+        found, handicap = (np.take_along_axis(v, order, 1) for v in (found, handicap))
+        return Neighbors(found, handicap, count)
+
+    def distances(self, X: Tensor, neighbors: Neighbors) -> Tensor:
+        """To all that were found, as autograd can follow them."""
+        arrays = self.X[neighbors.found], self.inverse_scale, neighbors.handicap
+        near, inverse_scale, handicap = (as_tensor(array, X.device) for array in arrays)
+        return ((near - X[:, None]) * inverse_scale).norm(dim=-1) * handicap
+
+
+def fading(distances: Tensor, count: int) -> Tensor:
+    """For the first ``count``: it grows without bound as one nears the next, and its own exit."""
+    if distances.shape[1] == count:
+        return torch.zeros_like(distances)
+    ranked = distances.sort(1).values
+    return _fading(distances[:, :count], ranked[:, [int(FULL_SHARE * (count - 1))]], ranked[:, -1:])

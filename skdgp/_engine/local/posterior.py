@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from skdgp._engine.distributions import Moments, Normals
 from skdgp._engine.inducing.posterior import InducingPosterior
+from skdgp._engine.layered import Layered, group, grouped
+from skdgp._engine.local.neighbors import Neighbors, fading
 from skdgp._engine.local.residuals import (
     NEIGHBOR_JITTER,
     Conditional,
@@ -16,23 +20,25 @@ from skdgp._engine.local.residuals import (
     Store,
     residual_architecture,
 )
-from skdgp._engine.local.training import at_mean, fit_residuals, index_for, left_out
+from skdgp._engine.local.training import HIDDEN_POINTS, at_mean, fit_residuals, index_for
 from skdgp._engine.model.dense import FixedTerms, covariance
 from skdgp._engine.model.kernel import Sites
 from skdgp._engine.model.network import Architecture, Network, Output, Params
 from skdgp._engine.model.quadrature import Quadrature
 from skdgp._engine.numerics.arrays import as_array
-from skdgp._engine.numerics.linalg import diagonal
-from skdgp._engine.posterior import BLOCK_ELEMENTS, Fit, Mixture, Posterior, group, grouped
+from skdgp._engine.numerics.linalg import ROUNDING, diagonal
+from skdgp._engine.numerics.randomness import subset
+from skdgp._engine.posterior import BLOCK_ELEMENTS, Fit, Stretch
 from skdgp._engine.training.problem import Problem
+from skdgp._engine.twins import Twins
 
-N_NEIGHBORS = 40
+NOISE_ROWS = 1000
 TREND_NODES = 4  # every run passes through the trend, and the residual model absorbs its errors
 TREND_LOG_NOISE = (-14.0, 5.0)  # always learnt: it is what the residual model will explain
 
 
 def _features(trend: InducingPosterior, X: Tensor) -> Features:
-    mean, variance = trend.mixture(X, noisy=False).moments()
+    mean, variance = trend.distribution(X, noisy=False).moments()
     doubt = variance / trend.network.params["log_variance"].exp()
     return Features(torch.cat([X, mean[:, None]], 1), doubt.clamp(1e-12, 1.0))
 
@@ -49,8 +55,8 @@ def _store(problem: Problem, trend: InducingPosterior) -> Store:
     return Store(Features(x, doubt), residuals, known_noise)
 
 
-class LocalPosterior(Posterior):
-    name = "local"
+class LocalPosterior(Layered):
+    kind = conditioning = "local"
 
     def __init__(self, arch: Architecture, arrays: Params, terms: FixedTerms | None) -> None:
         super().__init__(arch, arrays, terms)
@@ -64,48 +70,68 @@ class LocalPosterior(Posterior):
         self.block_rows = max(1, 2 * BLOCK_ELEMENTS // max(self.count, 32) ** 2)
 
     @classmethod
-    def fit(cls, problem: Problem, previous: LocalPosterior | None = None) -> Fit:
-        first_stage = replace(problem.with_noise_bounds(*TREND_LOG_NOISE), is_trend=True)
+    def fit(
+        cls, problem: Problem, unseen: np.ndarray, previous: LocalPosterior | None = None
+    ) -> Fit:
+        """The ``unseen`` rows have no part in training, and are neighbours only after it."""
+        seen = np.setdiff1d(np.arange(problem.n_rows), unseen, assume_unique=True)
+        first_stage = problem.within("trend", problem.runs.only(seen))
+        first_stage = replace(first_stage.with_noise_bounds(*TREND_LOG_NOISE), is_trend=True)
         fit = InducingPosterior.fit(first_stage, previous.trend if previous else None)
+        assert isinstance(fit.posterior, InducingPosterior)
         network = fit.posterior.network
         nodes = Quadrature.nodes_for(network, TREND_NODES)
-        plain = {"nodes": nodes, "inflation": nodes.new_ones(())}
-        trend = InducingPosterior(problem.arch, fit.posterior.arrays | plain, None)
+        trend = InducingPosterior(problem.arch, fit.posterior.arrays | {"nodes": nodes}, None)
         store, like = _store(problem, trend), nodes
         constants = {
             "doubt": store.features.doubt.log().mean().exp(),
             "prior_variance": network.params["log_variance"].exp(),
-            "calibration": like.new_ones(()),
             "noise_is_learnt": like.new_tensor(not problem.search.holds("log_noise")),
         }
-        count = min(problem.effort.n_neighbors or N_NEIGHBORS, problem.n_rows)
+        count = min(problem.effort.neighbor_count, problem.n_rows)
         warm = group("params", previous.arrays) if previous else None
-        params, constants, noise = fit_residuals(
-            problem,
-            store,
-            constants,
-            network,
-            min(count, problem.n_rows - 1),
-            warm,
+        params = fit_residuals(
+            replace(problem, n_rows=len(seen)), store.rows(seen), constants, network, count, warm
         )
         arrays = {"x": store.features.x, "doubt": store.features.doubt}
         arrays |= {"residuals": store.residuals, "known_noise": store.known_noise}
-        arrays |= {"n_neighbors": like.new_tensor(count)} | grouped("trend", trend.arrays)
+        arrays |= {"n_neighbors": like.new_tensor(count), "tapered": like.new_ones(())}
+        arrays |= grouped("trend", trend.arrays)
         arrays |= grouped("params", params) | grouped("constants", constants)
-        return fit._replace(posterior=cls(problem.arch, arrays, None), noise=noise)
+        posterior = cls(problem.arch, arrays, None)
+        rows = subset(problem.rng("noise"), problem.n_rows, NOISE_ROWS)
+        noise = float(posterior._left_out(rows, None).noise.mean())
+        points = HIDDEN_POINTS * posterior.model.network.arch.n_hidden
+        fit = fit._replace(n_fitted=(len(trend.q_mean) + points) / 2)
+        fit = fit._replace(n_integrated=points * store.features.x.shape[1] / 2)
+        share = len(seen) / problem.n_rows
+        fit = fit._replace(history=fit.history / share, elbo=fit.elbo / share)
+        return fit._replace(posterior=posterior, noise=noise)
+
+    def _given(self, features: Features, found: Neighbors, stretch: Stretch) -> Conditional:
+        neighbors = torch.as_tensor(found.rows, device=self.device)
+        tapered, constants = bool(self.arrays["tapered"]), self.model.constants
+        blur = fading(self.index.distances(features.x, found), found.size) if tapered else None
+        given = self.model.condition(features, self.store, neighbors, blur).scaled(*stretch[:2])
+        if not tapered:  # as in saved format 1
+            return given
+        # Two neighbours that contradict each other could otherwise widen it beyond all reason.
+        learnt = constants["noise_is_learnt"]
+        free = given.stretch * given.latent + learnt * given.noise
+        share = (constants["prior_variance"].clamp_min(1) / free).clamp_max(1)
+        return given.scaled(share, 1 + learnt * (share - 1))
 
     def _condition(self, X: Tensor) -> tuple[Features, Tensor, Conditional]:
         features = _features(self.trend, X)
-        found = self.index.nearest(as_array(features.x), self.count)
-        neighbors = torch.as_tensor(found, device=X.device)
-        return features, neighbors, self.model.condition(features, self.store, neighbors)
+        found = self.index.nearest(
+            as_array(features.x), self.count, exact=bool(self.arrays["tapered"])
+        )
+        given = self._given(features, found, self.stretch)
+        return features, torch.as_tensor(found.rows, device=X.device), given
 
-    def mean(self, X: Tensor) -> Tensor:
-        return self.mixture(X).means[0]  # the weights already hold the variance's work
-
-    def mixture(self, X: Tensor) -> Mixture:
+    def distribution(self, X: Tensor) -> Normals:
         features, _, given = self._condition(X)
-        return Mixture((features.x[:, -1] + given.mean)[None], given.variance[None])
+        return Normals((features.x[:, -1] + given.mean)[None], given.variance[None])
 
     def covariance(self, X: Tensor) -> Tensor:
         """The covariance of the errors f(x) − w(x)ᵀy of the rows' own predictors.
@@ -122,7 +148,9 @@ class LocalPosterior(Posterior):
         columns = torch.cat([torch.arange(n, device=X.device)[:, None], n + columns], 1)
         E = torch.cat([torch.ones_like(X[:, :1]), -given.weights], 1)
         scatter = (points.noise + NEIGHBOR_JITTER * points.amplitude.square())[n:]
-        scatter = torch.cat([X.new_zeros(n), scatter + self.store.known_noise[used]])
+        scatter = torch.cat(
+            [ROUNDING * points.amplitude[:n].square(), scatter + self.store.known_noise[used]]
+        )
 
         def apply(matrix: Tensor) -> Tensor:
             return torch.nn.functional.embedding_bag(
@@ -143,10 +171,18 @@ class LocalPosterior(Posterior):
                 0, owners[inside], apply(K).T[columns[inside] - start] * E[inside][:, None]
             )
         total *= given.stretch.sqrt() * given.stretch.sqrt()[:, None]
-        diagonal(total).copy_(given.variance)
+        diagonal(total).add_(given.noise)
         return total
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        rows = np.arange(len(self.store.residuals))
-        given = left_out(self.model, self.store, self.index, rows, min(self.count, len(rows) - 1))
-        return self.store.features.x[:, -1] + given.mean, given.variance
+    def _left_out(self, rows: np.ndarray, twins: Twins | None) -> Conditional:
+        count, parts = min(self.count, len(self.store.residuals) - 1), []
+        for block in np.array_split(rows, math.ceil(len(rows) / 256)):
+            features = self.store.features.rows(torch.as_tensor(block))
+            found = self.index.others(block, count, twins)
+            part = self._given(features, found, self.stretch.for_left_out())
+            parts.append(part._replace(weights=part.weights.new_empty(0)))
+        return Conditional(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+    def left_out(self, X: Tensor, rows: np.ndarray, twins: Twins) -> Moments:
+        given = self._left_out(rows, twins)
+        return self.store.features.x[rows, -1] + given.mean, given.variance

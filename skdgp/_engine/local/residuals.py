@@ -6,6 +6,7 @@ means, so the extra input keeps neighbours from reaching across.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,9 +15,10 @@ from torch import Tensor
 from skdgp._engine.model.dense import covariance, noisy_covariance
 from skdgp._engine.model.kernel import Sites
 from skdgp._engine.model.network import Architecture, Network, Output, Paths
-from skdgp._engine.numerics.linalg import solve
+from skdgp._engine.numerics.linalg import ROUNDING, checked_variance, solve
 
 NEIGHBOR_JITTER = 1e-11  # as a share of each neighbour's prior variance
+FADING_SHARE = 1e-4  # likewise, the unit of a fading neighbour's blur where there is no noise
 
 
 class Features(NamedTuple):
@@ -34,6 +36,9 @@ class Store(NamedTuple):
     residuals: Tensor
     known_noise: Tensor
 
+    def rows(self, rows: Any) -> Store:
+        return Store(self.features.rows(rows), self.residuals[rows], self.known_noise[rows])
+
 
 class Conditional(NamedTuple):
     """Residuals at n rows, each given its J neighbours."""
@@ -48,11 +53,14 @@ class Conditional(NamedTuple):
     def variance(self) -> Tensor:
         return self.stretch * self.latent + self.noise
 
+    def scaled(self, latent: Tensor | float, noise: Tensor | float) -> Conditional:
+        return self._replace(stretch=latent * self.stretch, noise=noise * self.noise)
+
 
 def residual_architecture(arch: Architecture) -> Architecture:
-    return Architecture(
-        min(arch.n_layers, 2), arch.nu, alpha_mode="optimize", heteroscedastic=arch.heteroscedastic
-    )
+    """One plain hidden layer at most, whose α is treated as the user asked."""
+    plain = {"layer_type": "covariance", "width": 1, "alpha_sharing": "global"}
+    return replace(arch, n_layers=min(arch.n_layers, 2), **plain)  # type: ignore[arg-type]
 
 
 class ResidualModel:
@@ -60,8 +68,8 @@ class ResidualModel:
 
     Beside a network's parameters it may have ``amplitude_power`` and ``noise_power`` for that,
     and ``log_inertia`` for how slowly the neighbours' scatter rescales the variance. ``constants``
-    holds the typical ``doubt``, the inducing fit's ``prior_variance``, the ``calibration`` of the
-    variance, and ``noise_is_learnt``.
+    holds the typical ``doubt``, the inducing fit's ``prior_variance``, and
+    ``noise_is_learnt``. Saved format 1 adds a ``calibration`` that fades far from the runs.
     """
 
     def __init__(
@@ -85,7 +93,14 @@ class ResidualModel:
         sites = Sites(x.view(*shape, -1), None if h is None else h.view(*shape, 1))
         return Output(sites, variance.sqrt(), noise)
 
-    def condition(self, queries: Features, store: Store, neighbors: Tensor) -> Conditional:
+    def condition(
+        self,
+        queries: Features,
+        store: Store,
+        neighbors: Tensor,
+        fading: Tensor | None = None,
+    ) -> Conditional:
+        """A neighbour counts for less as its ``fading`` grows from 0, by being given more noise."""
         p, nu = self.network.params, self.network.arch.nu
         here, near = (
             self.outputs(queries.rows((slice(None), None))),
@@ -95,10 +110,16 @@ class ResidualModel:
         here, near = (o._replace(sites=Sites(o.sites.x - origin, o.sites.h)) for o in (here, near))
         slack = store.known_noise[neighbors] + NEIGHBOR_JITTER * near.amplitude.square()
         cross, residuals = covariance(here, near, nu)[:, 0], store.residuals[neighbors]
-        solved = solve(noisy_covariance(near, slack, nu), torch.stack([cross, residuals], -1))
+        blur = torch.zeros_like(slack)
+        if fading is not None:
+            blur = fading * (near.noise + slack + FADING_SHARE * near.amplitude.square())
+        K = noisy_covariance(near, slack + blur, nu)
+        solved = solve(K, torch.stack([cross, residuals], -1))
         weights = solved[..., 0]
-        latent = (here.amplitude[:, 0].square() - (weights * cross).sum(-1)).clamp_min(0)
-        stretch = self.constants["calibration"].expand_as(latent)
+        # The variance of this predictor's error, in which the blur is no real noise.
+        explained = (weights * (cross + weights * blur)).sum(-1)
+        latent = checked_variance((1 + ROUNDING) * here.amplitude[:, 0].square() - explained)
+        stretch = torch.ones_like(latent) * self.constants.get("calibration", 1.0)
         if "log_inertia" in p:  # a Student-t process: scattered neighbours widen the interval
             inertia, scatter = p["log_inertia"].exp(), (solved[..., 1] * residuals).sum(-1)
             stretch = stretch * (inertia + scatter.clamp_min(0)) / (inertia + neighbors.shape[1])

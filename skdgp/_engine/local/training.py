@@ -7,13 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.special import ndtri
 from torch import Tensor
 
 from skdgp._engine.local.neighbors import NeighborIndex
-from skdgp._engine.local.residuals import Conditional, ResidualModel, Store, residual_architecture
-from skdgp._engine.model.network import Network, Params, error_inflation
-from skdgp._engine.numerics.arrays import as_array
+from skdgp._engine.local.residuals import ResidualModel, Store, residual_architecture
+from skdgp._engine.model.network import Network, Params
+from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import normal_log_density
 from skdgp._engine.numerics.randomness import subset
 from skdgp._engine.training.initialization import (
@@ -31,9 +30,7 @@ HIDDEN_POINTS = 48
 TRAINING_NEIGHBORS = 30  # enough to learn the kernel; predictions gain from more
 ROUNDS = (0.15, 0.25, 0.6)  # shares of the steps; neighbours are found afresh for each
 POOL_ROWS = 30_000  # the most rows whose neighbours one round looks up
-CALIBRATION_ROWS = 8000
 CRPS_WEIGHT = 4.0
-COVERAGE = 0.95
 
 
 def index_for(params: Params, n_hidden: int, store: Store) -> NeighborIndex:
@@ -45,18 +42,6 @@ def at_mean(network: Network, constants: Params) -> ResidualModel:
     """The model with its hidden layer at the posterior mean."""
     nodes = network.path_noise(np.random.default_rng(0), 1)
     return ResidualModel(network, {name: 0 * noise for name, noise in nodes.items()}, constants)
-
-
-def left_out(
-    model: ResidualModel, store: Store, index: NeighborIndex, rows: np.ndarray, count: int
-) -> Conditional:
-    """Training rows, each given its nearest others."""
-    parts = []
-    for block in np.array_split(rows, math.ceil(len(rows) / 256)):
-        neighbors = torch.as_tensor(index.others(block, count), device=store.residuals.device)
-        part = model.condition(store.features.rows(torch.as_tensor(block)), store, neighbors)
-        parts.append(part._replace(weights=part.weights.new_empty(0)))
-    return Conditional(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
 def _crps(error: Tensor, std: Tensor) -> Tensor:
@@ -103,7 +88,7 @@ def _first_params(problem: Problem, store: Store, trend_log_scale: Tensor) -> Pa
     log_scale = torch.cat([trend_log_scale - 1, x.new_zeros(1)])
     step = max(1, len(rows) // 300)
     index = NeighborIndex(store.features.x.cpu().numpy(), as_array((-log_scale).exp()))
-    found = index.others(as_array(rows[::step]), min(10, len(rows) - 1))
+    found = index.others(as_array(rows[::step]), min(10, len(rows) - 1)).rows
     near = store.features.x[found[:, -1]]
     reach = ((near - x[::step]) / log_scale.exp()).norm(dim=1).mean()
     shrink = (3 * reach).clamp(1e-3, 1).log() if reach > 0 else 0.0  # no wider than neighbours see
@@ -121,14 +106,6 @@ def _first_params(problem: Problem, store: Store, trend_log_scale: Tensor) -> Pa
     return params
 
 
-def _calibration(given: Conditional, store: Store, rows: np.ndarray, learnt: bool) -> Tensor:
-    """The factor on the variance with which leave-one-out intervals reach their coverage."""
-    needed = ((store.residuals[rows] - given.mean) / ndtri((1 + COVERAGE) / 2)).square()
-    held = store.known_noise[rows] + (0.0 if learnt else given.noise)
-    free = given.variance if learnt else given.variance - given.noise
-    return ((needed - held) / (free + 1e-30)).quantile(COVERAGE).clamp(0.5, 10.0)
-
-
 def fit_residuals(
     problem: Problem,
     store: Store,
@@ -136,13 +113,22 @@ def fit_residuals(
     trend: Network,
     count: int,
     warm: Params | None,
-) -> tuple[Params, Params, float]:
-    """The model's parameters, its constants with their calibration, and the mean noise."""
-    n, device = problem.n_rows, store.residuals.device
+) -> Params:
+    n, device, given = problem.n_rows, store.residuals.device, problem.search
     bounds = {"log_scale": (-12.0, 12.0), "log_variance": (-30.0, 10.0)}
-    search = Search(bounds | {"log_noise": problem.search.bounds["log_noise"]})
+    search = Search(bounds | {"log_noise": given.bounds["log_noise"]})
     problem = replace(problem, arch=residual_architecture(problem.arch), search=search)
-    params = warm or _first_params(problem, store, trend.input_log_scale())
+    params, last = (
+        warm or _first_params(problem, store, trend.input_log_scale()),
+        problem.arch.n_hidden,
+    )
+    if given.start:  # the user's bounds hold for the inputs, though not for the trend beside them
+        d = store.features.x.shape[1] - 1
+        ends = zip(given.bounds["log_scale"], bounds["log_scale"], strict=True)
+        low, high = (np.append(np.broadcast_to(own, d), usual) for own, usual in ends)
+        search.bounds["log_scale"] = low, high
+        scales = params[f"log_scale.{last}"].clamp(as_tensor(low, device), as_tensor(high, device))
+        params = params | {f"log_scale.{last}": scales}
     budget = min(n, 500 * max(n / 10_000, 1) ** 0.25, 1200, problem.effort.max_iter or math.inf)
     limits = parameter_bounds(problem) | dict.fromkeys(
         ("amplitude_power", "noise_power"), (0.0, 2.0)
@@ -150,21 +136,19 @@ def fit_residuals(
     for i, share in enumerate(ROUNDS[1:2] if warm else ROUNDS):
         steps, stage = math.ceil(share * budget), f"residuals {i + 1}"
         pool = subset(problem.rng(stage), n, min(POOL_ROWS, steps * BATCH_SIZE))
-        neighbors = index_for(params, problem.arch.n_hidden, store).others(
-            pool, min(count, TRAINING_NEIGHBORS)
+        neighbors = (
+            index_for(params, problem.arch.n_hidden, store)
+            .others(pool, min(count, n - 1, TRAINING_NEIGHBORS))
+            .rows
         )
         tensors = (torch.as_tensor(array, device=device) for array in (pool, neighbors))
         objective = _LeaveOneOutScore(problem, store, constants, *tensors)
         schedule = Schedule(
-            steps, RATE, rates=relative_rates(params), bounds=limits, score="leave-one-out score"
+            steps,
+            problem.effort.learning_rate or RATE,
+            rates=relative_rates(params),
+            bounds=limits,
+            score="leave-one-out score",
         )
         params = Trainer(problem, stage, params, objective, schedule).run().params
-    model = at_mean(Network(problem.arch, params), constants)
-    rows = subset(problem.rng("calibration"), n, CALIBRATION_ROWS)
-    given = left_out(model, store, index_for(params, problem.arch.n_hidden, store), rows, count)
-    learnt = bool(constants["noise_is_learnt"])
-    # The inducing fit saw the rows that are left out here.
-    n_fitted = len(trend.params["shift"]) + HIDDEN_POINTS * problem.arch.n_hidden
-    calibration = _calibration(given, store, rows, learnt) * error_inflation(n_fitted, n)
-    noise = float(given.noise.mean() * (calibration if learnt else 1.0))
-    return params, constants | {"calibration": calibration}, noise
+    return params

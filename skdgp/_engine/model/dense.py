@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from skdgp._engine.model.kernel import correlation
 from skdgp._engine.model.network import Output
 from skdgp._engine.model.runs import Batch
 from skdgp._engine.numerics.arrays import as_array, as_tensor
-from skdgp._engine.numerics.linalg import diagonal, gaussian_log_density
+from skdgp._engine.numerics.linalg import ROUNDING, diagonal, gaussian_log_density
 
 Fixed = list[Tensor] | None  # the factor and the term of ``FixedTerms``, at some rows
 
@@ -46,16 +47,16 @@ def fixed_matrices(terms: FixedTerms | None, A: Tensor, B: Tensor | None = None)
 
 def covariance(a: Output, b: Output, nu: float, fixed: Fixed = None) -> Tensor:
     """Prior covariance (..., n, m), without noise."""
-    K = correlation(a.sites, b.sites, nu) * outer(a.amplitude, b.amplitude)
+    K = correlation(a.sites, b.sites, nu, precise=True) * outer(a.amplitude, b.amplitude)
     return K if fixed is None else K * fixed[0] + fixed[1]
 
 
 def noisy_covariance(
     output: Output, known_noise: Tensor | float, nu: float, fixed: Fixed = None
 ) -> Tensor:
-    """Prior covariance (..., n, n) of observations."""
+    """Prior covariance (..., n, n) of observations, whose noise is no less than rounding's."""
     K = covariance(output, output, nu, fixed)
-    diagonal(K).add_(output.noise + known_noise)
+    diagonal(K).add_(torch.hypot(output.noise + known_noise, ROUNDING * diagonal(K).clone()))
     return K
 
 

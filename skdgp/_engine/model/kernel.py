@@ -85,7 +85,7 @@ class Block:
 
     K: Tensor  # (..., n, m)
 
-    def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool) -> None:
+    def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool, precise: bool) -> None:
         raise NotImplementedError
 
     def pullback(self, grad: Tensor) -> Gradients:
@@ -94,9 +94,9 @@ class Block:
 
 
 class _Stationary(Block):
-    def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool) -> None:
+    def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool, precise: bool) -> None:
         self.xa, self.xb, self.unit = a.x, b.x, SLOPE_UNIT[nu]
-        q = squared_distances(a.x, b.x, by_differences=nu == 0.5)
+        q = squared_distances(a.x, b.x, by_differences=precise or nu == 0.5)
         self.K, self.slope = _matern(q, nu, None, differentiable)
 
     def pullback(self, grad: Tensor) -> Gradients:
@@ -107,7 +107,7 @@ class _Stationary(Block):
 class _SharedScale(Block):
     """One h for all inputs: the paper's kernel."""
 
-    def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool) -> None:
+    def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool, precise: bool) -> None:
         assert a.h is not None
         assert b.h is not None
         self.xa, self.xb, d = a.x, b.x, a.x.shape[-1]
@@ -115,7 +115,7 @@ class _SharedScale(Block):
         root = (self.half_a + self.half_b.mT).rsqrt_()
         inverse_T = root * root
         prefactor = _power(root.mul_((a.h / 4).exp()).mul_((b.h / 4).exp().mT), d)
-        q = squared_distances(a.x, b.x, by_differences=nu == 0.5)
+        q = squared_distances(a.x, b.x, by_differences=precise or nu == 0.5)
         q = q.mul_(inverse_T) if q.shape == inverse_T.shape else q * inverse_T
         self.K, slope = _matern(q, nu, prefactor, differentiable)
         if differentiable:  # −∂K/∂r² and ∂K/∂T, both over the unit
@@ -137,7 +137,7 @@ class _SharedScale(Block):
 class _ScalePerInput(Block):
     """One h for each input. Inputs take turns, so that no (n, m, d) array is formed."""
 
-    def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool) -> None:
+    def __init__(self, a: Sites, b: Sites, nu: float, differentiable: bool, precise: bool) -> None:
         assert a.h is not None
         assert b.h is not None
         self.xa, self.xb = a.x, b.x
@@ -174,11 +174,13 @@ class _ScalePerInput(Block):
         return -2 * xa, grad_ha, 2 * xb, grad_hb
 
 
-def evaluate(a: Sites, b: Sites, nu: float, differentiable: bool) -> Block:
+def evaluate(a: Sites, b: Sites, nu: float, differentiable: bool, precise: bool = False) -> Block:
     """Evaluate the kernel outside autograd."""
     if a.h is None:
-        return _Stationary(a, b, nu, differentiable)
-    return (_SharedScale if a.h.shape[-1] == 1 else _ScalePerInput)(a, b, nu, differentiable)
+        return _Stationary(a, b, nu, differentiable, precise)
+    return (_SharedScale if a.h.shape[-1] == 1 else _ScalePerInput)(
+        a, b, nu, differentiable, precise
+    )
 
 
 class _Correlation(torch.autograd.Function):
@@ -194,8 +196,11 @@ class _Correlation(torch.autograd.Function):
         return (*ctx.block.pullback(grad.clone()), None)
 
 
-def correlation(a: Sites, b: Sites, nu: float) -> Tensor:
-    """The matrix (..., n, m) of correlations. Leading axes broadcast."""
+def correlation(a: Sites, b: Sites, nu: float, *, precise: bool = False) -> Tensor:
+    """The matrix (..., n, m) of correlations. Leading axes broadcast.
+
+    ``precise`` spends time on the last digits of short distances, unless a gradient is recorded.
+    """
     if torch.is_grad_enabled():
         return _Correlation.apply(*a, *b, nu)
-    return evaluate(a, b, nu, False).K
+    return evaluate(a, b, nu, False, precise).K

@@ -13,7 +13,6 @@ ranks the same simple job for every variant. Layer i (from 0) owns the names tha
 ``projection.i``    (d, k)       a warping layer's mean function, where it changes the width
 ``alpha``           (L, d)       mean of q(α), either axis 1 if shared; ``log_alpha_std``
 ``log_variance``    ()           the output layer's; likewise ``log_noise`` and ``offset``
-``nugget``          ()           a held part of the noise
 ``beta``            (k,)         how the last hidden layer scales the amplitude; ``gamma``, noise
 ``precision``       (m, m)       with ``shift`` (m,), natural parameters of the output's q(u)
 ==================  ===========  ==============================================================
@@ -64,6 +63,11 @@ class Architecture:
     @property
     def warps(self) -> bool:
         return self.layer_type == "warping"
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether the user has left the hidden layers as they are by default."""
+        return self == Architecture(2, self.nu, heteroscedastic=self.heteroscedastic)
 
     @property
     def stationary_handicap(self) -> float:
@@ -195,8 +199,7 @@ class Network:
             log_amplitude = log_amplitude + _squash(f @ p["beta"], MAX_LOG_AMPLITUDE)
         if "gamma" in p:
             log_noise = log_noise + _squash(f @ p["gamma"], MAX_LOG_NOISE_RATIO)
-        noise = log_noise.exp() + p.get("nugget", 0.0)
-        return Output(self._scaled(self.arch.n_hidden, sites), log_amplitude.exp(), noise)
+        return Output(self._scaled(self.arch.n_hidden, sites), log_amplitude.exp(), log_noise.exp())
 
     def penalty(self) -> Tensor:
         """KL(q ‖ prior) of the hidden layers and α, and the negative log prior of β and γ."""
@@ -215,14 +218,6 @@ class Network:
             if name in p:
                 total = total + 0.5 * (p[name] / MODULATION_PRIOR_STD).square().sum()
         return total
-
-
-def error_inflation(n_fitted: float, n_rows: int) -> float:
-    """Akaike's final prediction error, 1 + 2p/n: what p fitted numbers add to a new run's error.
-
-    Point estimates and a variational posterior both leave this out of the predictive variance.
-    """
-    return 1 + 2 * min(n_fitted / n_rows, 1.0)
 
 
 class Paths:

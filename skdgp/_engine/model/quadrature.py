@@ -10,17 +10,34 @@ from torch import Tensor
 from skdgp._engine.model.kernel import Sites, correlation
 from skdgp._engine.model.network import Basis, Network, Output
 from skdgp._engine.numerics.arrays import as_tensor
-from skdgp._engine.numerics.linalg import add_diagonal, diagonal
-from skdgp._engine.numerics.randomness import generator, quadrature_nodes
+from skdgp._engine.numerics.linalg import ROUNDING, checked_variance, diagonal
+from skdgp._engine.numerics.randomness import quadrature_nodes
+
+
+class Belief(NamedTuple):
+    """A whitened q(u) = N(mean, I + axes · diag(changes) · axesᵀ) for each of k functions."""
+
+    mean: Tensor  # (k, m)
+    changes: Tensor  # (k, m), at least −1
+    axes: Tensor  # (k, m, m), orthonormal columns
+
+    @classmethod
+    def of(cls, mean: Tensor, covariance: Tensor) -> Belief:
+        values, axes = torch.linalg.eigh(covariance)
+        return cls(mean, values - 1, axes)
 
 
 class LayerPosterior:
-    """A layer of unit variance under q(u) = N(mean (k, m), covariance (k, m, m)), whitened."""
+    """A layer of unit variance under q(u).
 
-    def __init__(self, basis: Basis, mean: Tensor, covariance: Tensor, nu: float) -> None:
+    Variances are sums of squares along q's axes. A quadratic form in K⁻¹ would cost the same, and
+    lose twice the digits.
+    """
+
+    def __init__(self, basis: Basis, belief: Belief, nu: float) -> None:
         self.inducing, self.nu, W = basis.inducing, nu, basis.whitener
-        self.weights = (mean @ W).mT  # (..., m, k)
-        self.corrections = [W.mT @ add_diagonal(S, -1.0) @ W for S in covariance]
+        self.weights = (belief.mean @ W).mT  # (..., m, k)
+        self.changes, self.projections = belief.changes, [W.mT @ axes for axes in belief.axes]
 
     def mean(self, sites: Sites) -> Tensor:
         return correlation(sites, self.inducing, self.nu) @ self.weights
@@ -28,24 +45,29 @@ class LayerPosterior:
     def moments(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """Means and variances (..., n, k)."""
         K = correlation(sites, self.inducing, self.nu)
-        changes = torch.stack([torch.linalg.vecdot(K @ C, K) for C in self.corrections], -1)
-        return K @ self.weights, (1 + changes).clamp_min(1e-14)
+        pairs = zip(self.projections, self.changes, strict=True)
+        changes = torch.stack([(K @ P).square() @ change for P, change in pairs], -1)
+        return K @ self.weights, checked_variance(1 + ROUNDING + changes)
 
     def joint(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """Means (..., n, k) and covariances (..., k, n, n)."""
-        K, prior = correlation(sites, self.inducing, self.nu), correlation(sites, sites, self.nu)
-        diagonal(prior).fill_(1)
-        return K @ self.weights, torch.stack([prior + K @ C @ K.mT for C in self.corrections], -3)
+        K = correlation(sites, self.inducing, self.nu)
+        prior = correlation(sites, sites, self.nu, precise=True)
+        diagonal(prior).add_(ROUNDING)
+        pairs = zip((K @ P for P in self.projections), self.changes, strict=True)
+        return K @ self.weights, torch.stack([prior + (A * c) @ A.mT for A, c in pairs], -3)
 
 
-def hidden_posteriors(network: Network, alpha: Tensor) -> list[LayerPosterior]:
-    layers = []
-    for i in range(network.arch.n_hidden):
-        mean, root = network.params[f"mean.{i}"], network.root(i)
-        layers.append(
-            LayerPosterior(network.basis(i, alpha), mean, root @ root.mT, network.arch.nu)
-        )
-    return layers
+def hidden_beliefs(network: Network) -> list[Belief]:
+    roots = [network.root(i) for i in range(network.arch.n_hidden)]
+    return [Belief.of(network.params[f"mean.{i}"], R @ R.mT) for i, R in enumerate(roots)]
+
+
+def hidden_posteriors(
+    network: Network, beliefs: list[Belief], alpha: Tensor
+) -> list[LayerPosterior]:
+    nu = network.arch.nu
+    return [LayerPosterior(network.basis(i, alpha), q, nu) for i, q in enumerate(beliefs)]
 
 
 class Trace(NamedTuple):
@@ -65,7 +87,8 @@ class Quadrature:
         self.alpha = network.alpha(
             nodes[:, n_functions:].view(len(nodes), *network.alpha_mean.shape)
         )
-        self.layers = hidden_posteriors(network, self.alpha)
+        self.beliefs = hidden_beliefs(network)
+        self.layers = hidden_posteriors(network, self.beliefs, self.alpha)
 
     @staticmethod
     def nodes_for(network: Network, count: int) -> Tensor:
@@ -73,8 +96,7 @@ class Quadrature:
         if not arch.n_hidden:
             return alpha.new_zeros(1, 1)
         n_dims = arch.n_hidden * arch.width + alpha.numel()
-        nodes = quadrature_nodes(generator(0, "quadrature"), count, n_dims)
-        return as_tensor(nodes, alpha.device)
+        return as_tensor(quadrature_nodes(count, n_dims), alpha.device)
 
     def __call__(self, X: Tensor) -> tuple[Output, list[Trace]]:
         traces = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,22 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class View:
+    """Rows that are picked and changed only when they are read."""
+
+    source: Rows
+    rows: np.ndarray | None
+    change: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def __len__(self) -> int:
+        return len(self.source if self.rows is None else self.rows)
+
+    def __getitem__(self, rows: Any, /) -> np.ndarray:
+        values = self.source[rows if self.rows is None else self.rows[rows]]
+        return values if self.change is None else self.change(values)
+
+
+@dataclass(frozen=True)
 class Runs:
     """This rank's training runs."""
 
@@ -34,6 +51,9 @@ class Runs:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def only(self, rows: np.ndarray) -> Runs:
+        return Runs(*(View(column, rows) for column in (self.X, self.y, self.known_noise)))
 
     def arrays(self, rows: Any = slice(None)) -> list[np.ndarray]:
         return [column[rows] for column in (self.X, self.y, self.known_noise)]

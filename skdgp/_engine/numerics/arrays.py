@@ -20,6 +20,12 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy().copy()
 
 
+def linearised(values: np.ndarray, x: Tensor, slopes: np.ndarray) -> Tensor:
+    """Values from NumPy, with their gradient for x: elementwise, or one value for each row."""
+    change = (x - x.detach()) * as_tensor(slopes, x.device)
+    return as_tensor(values, x.device) + (change if values.ndim == x.dim() else change.sum(-1))
+
+
 class Rows(Protocol):
     """An array that may be larger than memory, and gives scaled float64 rows on request."""
 

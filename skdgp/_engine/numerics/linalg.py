@@ -8,8 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from skdgp._engine.numerics.notices import warn
+
 LOG_2PI = math.log(2 * math.pi)
 FAR = {torch.float32: 1e3, torch.float64: 1e5}  # squared norms
+# Rounding in a covariance matrix acts as noise of about this share of the prior variance, at most.
+# Runs are given no less noise than that, and predictions have it added.
+ROUNDING = 1e-13
 JITTERS = [10.0**power for power in range(-14, -2)]  # as shares of the mean diagonal
 
 
@@ -29,6 +34,23 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
     result = matrix.clone()
     diagonal(result).add_(values)
     return result
+
+
+def checked_variance(variance: Tensor) -> Tensor:
+    """A variance that rounding has made negative is at least as uncertain as it is large."""
+    if bool((variance < 0).any()):
+        warn(
+            "Some predictive variances came out negative, so their sizes are used. The kernel is "
+            "not positive definite on these inputs, or rounding has swamped it: centre and scale "
+            "X, or allow more noise (noise_level or alpha).",
+            RuntimeWarning,
+        )
+    return variance.abs()
+
+
+def whitened(L: Tensor, K: Tensor) -> Tensor:
+    """K L⁻ᵀ. A product with L's inverse would lose the digits that smooth kernels need."""
+    return torch.linalg.solve_triangular(L, K.mT, upper=False).mT
 
 
 def squared_distances(a: Tensor, b: Tensor, *, by_differences: bool = False) -> Tensor:

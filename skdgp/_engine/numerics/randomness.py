@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import zlib
+from functools import cache
 
 import numpy as np
 import torch
 from scipy.special import ndtri
 from scipy.stats import qmc
 from torch import Tensor
+
+SOBOL_BITS = 30
 
 
 def generator(seed: int, purpose: str, *counters: int) -> np.random.Generator:
@@ -33,19 +36,38 @@ def subset(rng: np.random.Generator, n_rows: int, size: int) -> np.ndarray:
     return np.sort(rng.choice(n_rows, size, replace=False, shuffle=False))
 
 
-def quadrature_nodes(rng: np.random.Generator, count: int, n_dims: int) -> np.ndarray:
+def _scrambled_sobol(seed: np.random.SeedSequence, count: int, n_dims: int) -> np.ndarray:
+    """The leading digits, as integers, of Sobol points under a random linear scramble and shift."""
+    n_digits, size = (count - 1).bit_length(), n_dims * SOBOL_BITS
+    words = np.random.PCG64(seed).random_raw(size * (SOBOL_BITS + 1) // 2)
+    bits = np.column_stack([words >> np.uint64(31), words >> np.uint64(63)]).astype(int).ravel() & 1
+    shift = bits[:size].reshape(n_dims, -1)[:, ::-1][:, :n_digits]
+    mixing = bits[size:].reshape(n_dims, SOBOL_BITS, -1)[:, :n_digits, :n_digits]
+    mixing = np.tril(mixing, -1) + np.eye(n_digits, dtype=int)
+    places = 2 ** np.arange(n_digits)[::-1]
+    points = (count * qmc.Sobol(n_dims, scramble=False).random(count)).astype(int)
+    digits = np.einsum("dij,ndj->ndi", mixing, points[..., None] // places % 2)
+    return (digits + shift) % 2 @ places
+
+
+@cache
+def quadrature_nodes(count: int, n_dims: int) -> np.ndarray:
     """Equally weighted nodes (count, n_dims) for a standard normal; count is a power of two.
 
     Nodes come in antithetic pairs, and each coordinate takes the middles of equal strata, scaled
     to unit variance. Of several Sobol orderings the least correlated is kept.
+
+    Saved models rebuild their nodes here, so the result must never change. It rests on Sobol's own
+    points and on PCG64's raw bits, and on no library's way of sampling.
     """
     levels = ndtri((np.arange(count) + 0.5) / count)
     levels /= levels.std()
     options = []
-    for _ in range(8):
-        centred = qmc.Sobol(n_dims, seed=rng).random(count // 2) - 0.5
-        signs = rng.choice([-1.0, 1.0], centred.shape)
-        ranks = centred.argsort(0).argsort(0)
-        half = levels[2 * ranks + (ranks >= count // 4)] if count > 2 else signs
+    for seed in np.random.SeedSequence([0, zlib.crc32(b"quadrature")]).spawn(8):
+        ranks = _scrambled_sobol(seed, count // 2, n_dims)
+        half = levels[2 * ranks + (ranks >= count // 4)]
         options.append(np.concatenate([half, -half]))
-    return min(options, key=lambda nodes: np.square(nodes.T @ nodes).sum())
+    scores = np.array([np.square(nodes.T @ nodes).sum() for nodes in options])
+    best = options[int(np.argmax(scores <= scores.min() * (1 + 1e-12)))]  # the first of any tie
+    best.flags.writeable = False
+    return best

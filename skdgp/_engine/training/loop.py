@@ -107,7 +107,7 @@ class Trainer:
         self.first_state = self.state.arrays()
         if problem.checkpoint:
             start = {name: as_array(params[name]) for name in names}
-            self.key = problem.checkpoint.key(f"{problem.target}/{stage}", start)
+            self.key = problem.checkpoint.key(f"{problem.path}/{stage}", start)
             if saved := problem.checkpoint.load(self.key):
                 self.state.restore(saved)
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from skdgp._engine.forms.form import LOG_NOISE
+from skdgp._engine.forms.terms import LOG_SCALE_BOUNDS, LOG_VARIANCE
 from skdgp._engine.model.dense import FixedTerms
 from skdgp._engine.model.network import Architecture
 from skdgp._engine.model.runs import Batch, Runs
@@ -20,10 +22,11 @@ from skdgp._engine.training.team import Team
 Bounds = dict[str, tuple[Any, Any]]  # by parameter; equal ends hold a value
 
 DEFAULT_BOUNDS: Bounds = {
-    "log_variance": (-11.5, 13.0),
-    "log_scale": (-9.0, 10.0),
-    "log_noise": (-21.0, 3.0),
+    "log_variance": (LOG_VARIANCE.low, LOG_VARIANCE.high),
+    "log_scale": LOG_SCALE_BOUNDS,
+    "log_noise": (LOG_NOISE.low, LOG_NOISE.high),
 }
+N_NEIGHBORS = 48
 NO_NOISE = -70.0  # the log_noise that stands for none
 
 
@@ -37,6 +40,19 @@ class Search:
     n_restarts: int = 0
     fixed_terms: FixedTerms | None = None
     noise_optional: bool = False  # the user's kernel has none, so it takes evidence to add some
+    free_nu: bool = False  # whether to try other ν than the architecture's
+    free_structure: bool = False  # and other forms than the plain one, and gates
+    origin: float = 0.0  # where the user's y is 0
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there is more than one form to try."""
+        return self.free_nu or self.free_structure
+
+    @property
+    def noise_bounds(self) -> tuple[float, float]:
+        low, high = self.bounds["log_noise"]
+        return float(low), float(high)
 
     def holds(self, name: str) -> bool:
         return bool(np.all(np.equal(*self.bounds[name])))
@@ -54,6 +70,10 @@ class Effort:
     learning_rate: float | None = None
     verbose: int = 0
 
+    @property
+    def neighbor_count(self) -> int:
+        return self.n_neighbors or N_NEIGHBORS
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -67,7 +87,7 @@ class Problem:
     team: Team = field(default_factory=Team)
     checkpoint: Checkpoint | None = None
     is_trend: bool = False  # a first stage, whose one noise level stands for the second
-    target: int = 0  # tells the stages of several targets apart in one checkpoint
+    path: str = ""  # tells the stages of several targets and members apart in one checkpoint
 
     def rng(self, purpose: str, *counters: int) -> np.random.Generator:
         return generator(self.seed, purpose, *counters)
@@ -85,6 +105,10 @@ class Problem:
         rows = subset(self.rng("sample", self.team.rank), len(self.runs), own)
         parts = zip(*self.team.each(lambda: self.runs.arrays(rows)), strict=True)
         return Batch(*(as_tensor(np.concatenate(part), self.device) for part in parts))
+
+    def within(self, name: str, runs: Runs) -> Problem:
+        """That of one member, which has runs of its own."""
+        return replace(self, runs=runs, n_rows=len(runs), path=f"{self.path}/{name}")
 
     def with_noise_bounds(self, low: float, high: float) -> Problem:
         bounds = self.search.bounds | {"log_noise": (low, high)}

@@ -9,12 +9,12 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from skdgp._engine.inducing import dsvi
 from skdgp._engine.inducing.posterior import InducingPosterior
+from skdgp._engine.layered import grouped
 from skdgp._engine.model.dense import log_evidence
 from skdgp._engine.model.kernel import Sites
 from skdgp._engine.model.network import INDUCING_JITTER, Architecture, Network, Output
 from skdgp._engine.model.quadrature import Quadrature
 from skdgp._engine.model.runs import Batch, Runs
-from skdgp._engine.posterior import grouped
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, Problem, Search
 
 ARCHITECTURES = {

@@ -138,6 +138,7 @@ def peak_bytes(work):
 
 def test_a_memmap_is_neither_copied_nor_converted_whole(tmp_path, monkeypatch):
     monkeypatch.setattr("skdgp._estimator.scaling.BLOCK_ELEMENTS", 2**14)
+    monkeypatch.setattr("skdgp._engine.inducing.start.START_ROWS", 100)  # its matrices count too
     for name, array in zip("Xy", runs(smooth, 2_000_000, noise=0.05), strict=True):
         np.save(tmp_path / name, array.astype(np.float32))
     X, y = (np.load(tmp_path / f"{name}.npy", mmap_mode="r") for name in "Xy")

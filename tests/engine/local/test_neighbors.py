@@ -4,7 +4,10 @@ import reference
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+from small_models import quick
 
+from skdgp import DeepGPRegressor
 from skdgp._engine.local import neighbors
 from skdgp._engine.local.neighbors import NeighborIndex
 from skdgp._engine.local.posterior import LocalPosterior
@@ -12,6 +15,7 @@ from skdgp._engine.model.network import Architecture
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, Effort, Problem, Search
+from skdgp._engine.twins import Twins
 
 
 def brute_force(queries, X, inverse_scale, count):
@@ -24,7 +28,7 @@ def test_small_index_finds_what_brute_force_finds(monkeypatch, d, count):
     monkeypatch.setattr(neighbors, "BLOCK_ROWS", 16)
     rng = np.random.default_rng(0)
     X, queries, inverse_scale = rng.random((300, d)), rng.random((50, d)), rng.lognormal(size=d)
-    found = NeighborIndex(X, inverse_scale).nearest(queries, count)
+    found = NeighborIndex(X, inverse_scale).nearest(queries, count).rows
     assert_array_equal(found, brute_force(queries, X, inverse_scale, count))
 
 
@@ -34,14 +38,14 @@ def test_large_index_finds_nearly_all_true_neighbours(monkeypatch, d):
     rng = np.random.default_rng(0)
     X, queries = rng.random((5000, d)), rng.random((100, d))
     inverse_scale = rng.permutation(0.8 ** np.arange(d))
-    found = NeighborIndex(X, inverse_scale).nearest(queries, 20)
+    found = NeighborIndex(X, inverse_scale).nearest(queries, 20).rows
     truth = brute_force(queries, X, inverse_scale, 20)
     assert (found[:, :, None] == truth[:, None]).any(1).mean() > 0.9
 
 
 def test_a_run_is_not_its_own_neighbour_even_among_repeats():
     X, rows = np.repeat(np.random.default_rng(0).random((10, 2)), 6, axis=0), np.arange(60)
-    found = NeighborIndex(X, np.ones(2)).others(rows, 3)
+    found = NeighborIndex(X, np.ones(2)).others(rows, 3).rows
     assert (found != rows[:, None]).all()
     assert (found // 6 == rows[:, None] // 6).all()
 
@@ -58,9 +62,10 @@ def test_local_with_every_run_as_a_neighbour_is_dense_algebra(arch):
     known_noise, settings = rng.uniform(0.001, 0.01, n), Effort(6, n, max_iter=10, tol=None)
     problem = Problem(Runs(X, y, known_noise), n, arch, Search(DEFAULT_BOUNDS), settings)
     with engine_mode():
-        posterior = LocalPosterior.fit(problem).posterior
-        mean, variance = posterior.mixture(queries).moments()
-        covariance, left_out = posterior.covariance(queries), posterior.leave_one_out()[0]
+        posterior = LocalPosterior.fit(problem, np.arange(3)).posterior
+        mean, variance = posterior.distribution(queries).moments()
+        covariance = posterior.covariance(queries)
+        left_out = posterior.left_out(torch.as_tensor(X), np.arange(n), Twins.none(n))[0]
         features, _, given = posterior._condition(queries)
         parts = [posterior.model.outputs(f) for f in (posterior.store.features, features)]
         trend = posterior.trend.mean(torch.cat([torch.as_tensor(X), queries])).numpy()
@@ -77,3 +82,47 @@ def test_local_with_every_run_as_a_neighbour_is_dense_algebra(arch):
     assert_allclose(covariance, expected, atol=1e-7)
     assert_allclose(variance, expected.diagonal(), atol=1e-7)
     assert_allclose(left_out, y - weights / precision.diagonal(), atol=1e-7)
+
+
+@pytest.mark.parametrize(("d", "exhaustive_rows"), [(2, 20_000), (2, 0), (10, 0)])
+def test_the_local_mean_is_continuous(monkeypatch, d, exhaustive_rows):
+    monkeypatch.setattr(neighbors, "EXHAUSTIVE_ROWS", exhaustive_rows)
+    rng = np.random.default_rng(0)
+    X = rng.random((300, d))
+    y = np.sin(25 * X[:, 0] * X[:, 1]) + 0.1 * rng.standard_normal(300)
+    params = {"n_inducing": 8, "n_neighbors": 8, "max_iter": 10, "tol": None, "random_state": 0}
+    model = DeepGPRegressor(conditioning="local", structure="plain", **params).fit(X, y)
+    lines = (np.linspace([0.3] * d, [0.5] * d, n) for n in (1000, 30_000))
+    coarse, fine = (np.abs(np.diff(model.predict(line))).max() for line in lines)
+    assert fine < coarse / 10
+
+
+def test_unseen_runs_have_no_part_in_training():
+    rng, n = np.random.default_rng(0), 60
+    X, y, unseen = rng.standard_normal((n, 2)), rng.standard_normal(n), np.arange(5)
+    found = []
+    for shift in (0.0, 9.0):
+        runs = Runs(X, y + shift * (np.arange(n) < 5), np.zeros(n))
+        effort = Effort(6, 8, max_iter=5, tol=None)
+        with engine_mode():
+            problem = Problem(runs, n, Architecture(2), Search(DEFAULT_BOUNDS), effort)
+            found.append(LocalPosterior.fit(problem, unseen).posterior.model.network.params)
+    for name, value in found[0].items():
+        assert_array_equal(value, found[1][name], err_msg=name)
+
+
+def test_the_residual_layer_obeys_the_users_alpha_length_scales_and_rate():
+    rng = np.random.default_rng(0)
+    X = rng.random((80, 2))
+    y = np.sign(X[:, 0] - 0.5) + X[:, 1]
+
+    def residual_params(**params):
+        model = quick("local", alpha_mode="fixed", alpha_value=0.7, **params).fit(X, y)
+        (member,) = model._targets[0].posterior.parts
+        return member.inner.model.network.params
+
+    held = residual_params(kernel=ConstantKernel() * Matern([0.3, 0.4], "fixed"))
+    assert held["alpha"].item() == pytest.approx(0.7)
+    assert_allclose(held["log_scale.1"][:2].exp() * torch.as_tensor(X.std(0)), [0.3, 0.4])
+    slow, fast = (residual_params(learning_rate=rate)["shear.0"] for rate in (1e-9, 0.1))
+    assert slow.abs().max() < 1e-6 < 1e-3 < fast.abs().max()

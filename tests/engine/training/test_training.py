@@ -66,7 +66,7 @@ def test_divergence_gives_advice_and_keeps_the_earlier_fit(monkeypatch):
 @every_conditioning
 def test_warm_start_continues_from_the_last_fit_with_more_rows(conditioning):
     more = runs(cliff, 90, noise=0.05)
-    model = quick(conditioning, max_iter=150, warm_start=True, alpha_value=3.0)
+    model = quick(conditioning, max_iter=150, warm_start=True, alpha_value=4.0)
     model.fit(more[0][:80], more[1][:80])
     alpha, score = model.alpha_mean_, nse(model, cliff)
     model.set_params(max_iter=3).fit(*more)

@@ -1,0 +1,145 @@
+"""A form with values for its parameters: a covariance function on the inputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._engine.forms.bends import STRENGTH, Bends
+from skdgp._engine.forms.priors import Prior, Priors
+from skdgp._engine.forms.terms import TERMS, Joint, Term
+
+LOG_NOISE = Prior(-8.0, 8.0, -27.0, 3.0)
+FARTHEST = 1e30  # inputs stop here, so that a quadratic trend's variance is finite
+CELL = 2.0**-10  # the pitch of the anchors, in stds of the inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A sum of terms of one smoothness on bent inputs, plus noise.
+
+    θ is the terms' parameters, then the strengths of the bends, then the log noise.
+    """
+
+    nu: float
+    terms: Mapping[Term, ndarray]
+    log_noise: float
+    bent: Mapping[int, tuple[float, float, float]] = field(default_factory=dict)  # as in ``Bends``
+
+    @property
+    def theta(self) -> ndarray:
+        return np.hstack([*self.terms.values(), self.bends.strength, self.log_noise])
+
+    def at(self, theta: ndarray) -> Form:
+        *parts, rest = self.split(theta)
+        pairs = zip(self.bent.items(), rest.tolist(), strict=False)
+        bent = {j: (low, high, strength) for (j, (low, high, _)), strength in pairs}
+        return Form(self.nu, dict(zip(self.terms, parts, strict=True)), float(rest[-1]), bent)
+
+    def split(self, values: ndarray) -> list[ndarray]:
+        """Values for each entry of θ: those of each term, and then the rest."""
+        return np.split(values, np.cumsum([len(theta) for theta in self.terms.values()]))
+
+    def priors(self) -> Priors:
+        own = [prior for term in self.terms for prior in term.priors()]
+        return Priors([*own, *[STRENGTH] * len(self.bent), LOG_NOISE])
+
+    def scaled(self, factor: float) -> Form:
+        """With every variance multiplied."""
+        shift = math.log(factor)
+        terms = {term: np.append(v[0] + shift, v[1:]) for term, v in self.terms.items()}
+        return replace(self, terms=terms, log_noise=self.log_noise + shift)
+
+    def stretched(self, factor: float) -> Form:
+        """With every length scale multiplied."""
+        return replace(self, terms={t: t.stretched(v, factor) for t, v in self.terms.items()})
+
+    @cached_property
+    def inputs(self) -> tuple[int, ...]:
+        return tuple(sorted({j for term in self.terms for j in term.inputs}))
+
+    @cached_property
+    def bends(self) -> Bends:
+        return Bends(*np.reshape(list(self.bent.values()), (-1, 3)).T)
+
+    @property
+    def noise(self) -> float:
+        return math.exp(self.log_noise)
+
+    def points(self, X: ndarray) -> ndarray:
+        """X after the bends. The methods below take such points."""
+        U = X.copy()
+        if self.bent:
+            U[:, list(self.bent)] = self.bends(X[:, list(self.bent)])
+        return U.clip(-FARTHEST, FARTHEST, out=U)
+
+    def point_slopes(self, X: ndarray) -> ndarray:
+        slopes = np.ones_like(X)
+        slopes[:, list(self.bent)] = self.bends.slopes(X[:, list(self.bent)])
+        return slopes
+
+    def each(self, *points: ndarray) -> Iterator[tuple[Term, ndarray, list[ndarray]]]:
+        """Each term with its θ and its columns of the points."""
+        for term, theta in self.terms.items():
+            yield term, theta, [U.take(term.inputs, 1) for U in points]
+
+    def matrix(self, A: ndarray, B: ndarray) -> ndarray:
+        parts = (term.matrix(theta, self.nu, *own) for term, theta, own in self.each(A, B))
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
+
+    def diagonal(self, A: ndarray) -> ndarray:
+        return np.sum([term.diagonal(theta, *own) for term, theta, own in self.each(A)], 0)
+
+    def applied(self, A: ndarray, B: ndarray, w: ndarray) -> ndarray:
+        """k(A, B) w, as a smooth function of A.
+
+        A very smooth kernel has weights w that are huge and cancel, which turns the last digit of k
+        into noise that finite differences cannot see through. So k is taken at the nearest point
+        of a fine lattice, where it rounds alike for all rows nearby, and its change from there is
+        computed apart.
+        """
+        anchor = np.round(A / CELL) * CELL
+        parts = self.each(anchor, A - anchor, B)
+        return np.sum([term.applied(v, self.nu, a, s, b, w) for term, v, (a, s, b) in parts], 0)
+
+    def slopes(self, A: ndarray, B: ndarray, W: ndarray, diagonal: float = 0.0) -> ndarray:
+        """The gradient of Σ_j W_ij k(A_i, B_j) + diagonal · k(A_i, A_i) for each row of A."""
+        total = np.zeros_like(A)
+        for term, theta, (a, b) in self.each(A, B):
+            own = term.slopes(theta, self.nu, a, b, W) + diagonal * term.diagonal_slopes(theta, a)
+            total[:, term.inputs] += own
+        return total
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one Matérn kernel on inputs as they are."""
+        return not self.bent and [type(term) for term in self.terms] == [Joint]
+
+    def variance(self) -> float:
+        return sum(math.exp(theta[0]) for theta in self.terms.values())
+
+    def inverse_scales(self, n_inputs: int) -> ndarray:
+        """One over the length scales of the one Matérn kernel that curves as much at 0."""
+        squares = np.zeros(n_inputs)
+        for term, theta in self.terms.items():
+            share = math.exp(theta[0]) / self.variance()
+            squares[list(term.inputs)] += share * term.inverse_scales(theta) ** 2
+        return np.sqrt(squares)
+
+    def state(self) -> dict[str, Any]:
+        terms = [(type(term).__name__, asdict(term), theta) for term, theta in self.terms.items()]
+        return {"nu": self.nu, "terms": terms, "log_noise": self.log_noise, "bent": dict(self.bent)}
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> Form:
+        terms = {TERMS[name](**fields): np.array(theta) for name, fields, theta in state["terms"]}
+        return cls(state["nu"], terms, state["log_noise"], state["bent"])

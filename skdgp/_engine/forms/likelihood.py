@@ -1,0 +1,144 @@
+"""A form conditioned on runs: its likelihood, and how that changes with θ."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy.linalg import blas, lapack
+
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.terms import Probe
+from skdgp._engine.numerics.linalg import JITTERS, LOG_2PI, ROUNDING, NumericalError
+
+NEGLIGIBLE_NOISE = 1e-8  # up to this it steadies the algebra, and describes no real noise
+
+
+class Table(NamedTuple):
+    """Runs as NumPy arrays."""
+
+    X: ndarray
+    y: ndarray
+    known_noise: ndarray
+    fixed: tuple[ndarray, ndarray] | None = None  # a factor and a term for their covariance
+
+    def rows(self, rows: ndarray) -> Table:
+        fixed = self.fixed and (
+            self.fixed[0][np.ix_(rows, rows)],
+            self.fixed[1][np.ix_(rows, rows)],
+        )
+        return Table(self.X[rows], self.y[rows], self.known_noise[rows], fixed)
+
+
+def cholesky(K: ndarray, noise: ndarray) -> ndarray:
+    """The lower factor of K + diag(noise), with the least jitter that it needs."""
+    for share in (0.0, *JITTERS):
+        work = K.copy()
+        work.flat[:: len(K) + 1] += noise + share * K.diagonal()
+        L, info = lapack.dpotrf(work.T, lower=True, overwrite_a=True)
+        if not np.isfinite(L.diagonal()).all():
+            raise NumericalError("a covariance matrix overflowed")
+        if not info:
+            return L
+    raise NumericalError("a covariance matrix is not positive definite, even with jitter")
+
+
+class Conditioned:
+    """The factor of the runs' covariance, and what follows from it."""
+
+    def __init__(
+        self, form: Form, table: Table, *, differentiable: bool = False, K: ndarray | None = None
+    ) -> None:
+        """K is the form's matrix at the runs, if that is at hand."""
+        self.form, self.table, self.points = form, table, form.points(table.X)
+        if differentiable:
+            self._parts = [t.evaluate(v, form.nu, *own) for t, v, own in form.each(self.points)]
+            K = sum((part.K for part in self._parts[1:]), self._parts[0].K)
+        elif K is None:
+            K = form.matrix(self.points, self.points)
+        if table.fixed is not None:
+            K = K * table.fixed[0] + table.fixed[1]
+        self._floor = ROUNDING * K.diagonal()
+        self.noise = np.hypot(form.noise + table.known_noise, self._floor)
+        self.factor = cholesky(K, self.noise)
+        self.weights = lapack.dpotrs(self.factor, table.y, lower=True)[0]  # K⁻¹y
+
+    def whitened(self, B: ndarray) -> ndarray:
+        """L⁻¹B."""
+        return blas.dtrsm(1.0, self.factor, B, lower=True)
+
+    @property
+    def misfit(self) -> float:
+        """yᵀK⁻¹y / n: the factor on all variances that would suit the runs best."""
+        return float(self.table.y @ self.weights) / len(self.weights)
+
+    @property
+    def log_likelihood(self) -> float:
+        log_root = float(np.log(self.factor.diagonal()).sum())
+        return -0.5 * len(self.weights) * (self.misfit + LOG_2PI) - log_root
+
+    @cached_property
+    def precision(self) -> ndarray:
+        """K⁻¹."""
+        lower = lapack.dpotri(self.factor, lower=True)[0]
+        full = np.add(lower, lower.T, order="C")
+        full.flat[:: len(full) + 1] *= 0.5
+        return full
+
+    def derivatives(self) -> tuple[ndarray, ndarray]:
+        """The gradient of the negative log likelihood, and its average information matrix.
+
+        That is ½ (dK w)ᵀ K⁻¹ (dK w): the mean of the observed and the expected curvature, at a cost
+        of n² for each parameter. It does not allow for a fixed factor.
+        """
+        form, w, bent = self.form, self.weights, list(self.form.bent)
+        M = self.precision - np.outer(w, w)
+        by_noise = M.diagonal() / self.noise
+        probe = Probe(M if self.table.fixed is None else M * self.table.fixed[0], w)
+        rates = form.bends.rates(self.table.X[:, bent]) if bent else np.empty((len(w), 0))
+        columns, by_bends = [], np.zeros((len(w) + 1, len(bent)))
+        for term, part in zip(form.terms, self._parts, strict=True):
+            own = [i for i, j in enumerate(bent) if j in term.inputs]
+            found = part.derivatives(
+                probe, [term.inputs.index(bent[i]) for i in own], rates[:, own]
+            )
+            found[0, 0] += ROUNDING * (by_noise * self._floor) @ part.K.diagonal()
+            size = found.shape[1] - len(own)
+            columns.append(found[:, :size])
+            by_bends[:, own] += found[:, size:]
+        rate = form.noise * (form.noise + self.table.known_noise)
+        last = np.append(by_noise @ rate, w * rate / self.noise)[:, None]
+        stacked = np.hstack([*columns, by_bends, last])
+        white = self.whitened(stacked[1:])
+        return 0.5 * stacked[0], 0.5 * white.T @ white
+
+
+def log_likelihood(form: Form, table: Table) -> float:
+    try:
+        value = Conditioned(form, table).log_likelihood
+    except NumericalError:
+        return -math.inf
+    return value if math.isfinite(value) else -math.inf
+
+
+def likeliest(forms: Sequence[Form], table: Table, noise_bounds: tuple[float, float]) -> Form:
+    """The best of some starts, each at the overall variance that suits it, where that is free."""
+    held = noise_bounds[0] if noise_bounds[0] == noise_bounds[1] else -math.inf
+    scale_free = table.fixed is None and math.exp(held) + table.known_noise.max() < NEGLIGIBLE_NOISE
+
+    def tried(form: Form) -> tuple[float, Form]:
+        form = replace(form, log_noise=float(np.clip(form.log_noise, *noise_bounds)))
+        try:
+            state = Conditioned(form, table)
+        except NumericalError:
+            return -math.inf, form
+        misfit = state.misfit + 1e-12 if scale_free else 1.0
+        gain = 0.5 * len(table.y) * (misfit - 1 - math.log(misfit))
+        return state.log_likelihood + gain, form.scaled(misfit)
+
+    return max(map(tried, forms), key=lambda option: option[0])[1]

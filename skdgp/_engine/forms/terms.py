@@ -1,0 +1,377 @@
+"""The terms whose sum is a form's covariance.
+
+A term reads some columns of the inputs, and has a vector θ that begins with its log variance.
+Points A and B hold those columns alone.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy.special import expit
+
+from skdgp._engine.forms import matern
+from skdgp._engine.forms.priors import Prior
+
+LOG_VARIANCE = Prior(0.0, 4.0, -25.0, 16.0)
+LOG_SCALE_WIDTH = 2.0
+LOG_SCALE_BOUNDS = (-9.0, 10.0)
+
+
+class Probe:
+    """Turns derivatives dK of the runs' covariance into columns (tr(M dK), dK w).
+
+    With w = K⁻¹y and M = K⁻¹ − wwᵀ, those give the likelihood's gradient and its curvature.
+    """
+
+    def __init__(self, M: ndarray, w: ndarray) -> None:
+        self.M, self.w = M, w
+
+    def of(self, dK: ndarray) -> ndarray:
+        return np.append(np.vdot(self.M, dK), dK @ self.w)[:, None]
+
+    def along(self, G: ndarray, g: ndarray, v: ndarray) -> ndarray:
+        """For each column of g and v, dK = G (g − gᵀ)(v − vᵀ) elementwise. No dK is formed."""
+        w, p = self.w[:, None], g.shape[1]
+        sums = G @ np.hstack([w, g * w, v * w, g * v * w])
+        Gw, Gg, Gv, Ggv = sums[:, :1], *(sums[:, 1 + i * p : 1 + (i + 1) * p] for i in range(3))
+        MG = self.M * G
+        trace = 2 * (v * (g * MG.sum(1)[:, None] - MG @ g)).sum(0)
+        return np.vstack([trace, g * (v * Gw - Gv) - v * Gg + Ggv])
+
+
+class Evaluated(NamedTuple):
+    K: ndarray
+    # The probe's columns for each entry of θ, and then for each move: a column of the inputs, given
+    # by its position, that changes at the rate in the same column of an (n, moves) array.
+    derivatives: Callable[[Probe, list[int], ndarray], ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Term(ABC):
+    inputs: tuple[int, ...]
+
+    @abstractmethod
+    def priors(self) -> list[Prior]: ...
+
+    @abstractmethod
+    def matrix(self, theta: ndarray, nu: float, A: ndarray, B: ndarray) -> ndarray: ...
+
+    def diagonal(self, theta: ndarray, A: ndarray) -> ndarray:
+        return np.full(len(A), math.exp(theta[0]))
+
+    def diagonal_slopes(self, theta: ndarray, A: ndarray) -> ndarray:
+        """The gradient of ``diagonal`` for each row of A."""
+        return np.zeros_like(A)
+
+    @abstractmethod
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated: ...
+
+    @abstractmethod
+    def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
+        """The gradient of Σ_j W_ij k(A_i, B_j) for each row of A."""
+
+    @abstractmethod
+    def applied(
+        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray, w: ndarray
+    ) -> ndarray:
+        """k(anchor + step, B) w, with a rounding error that hardly depends on the step."""
+
+    @abstractmethod
+    def inverse_scales(self, theta: ndarray) -> ndarray:
+        """One over the length scale along each of its inputs."""
+
+    def stretched(self, theta: ndarray, factor: float) -> ndarray:
+        """θ with every length scale multiplied."""
+        return theta
+
+    def worth(self, theta: ndarray, information: ndarray) -> ndarray:
+        """About how many nats each input adds, from the information on each entry of θ."""
+        return np.full(len(self.inputs), math.inf)
+
+    def restricted(self, theta: ndarray, keep: ndarray) -> tuple[Term, ndarray]:
+        """The term on the inputs that a mask keeps, and its θ."""
+        inputs = tuple(j for j, kept in zip(self.inputs, keep, strict=True) if kept)
+        return replace(self, inputs=inputs), theta[np.append(True, self._entries(keep))]
+
+    def _entries(self, keep: ndarray) -> ndarray:
+        """A mask for θ after the variance, from one for the inputs."""
+        return keep[:0]
+
+
+class _Radial(Term):
+    """σ² ρ of the distance between linear images of the points."""
+
+    @abstractmethod
+    def image(self, theta: ndarray, A: ndarray) -> ndarray: ...
+
+    @abstractmethod
+    def _pulled_back(self, theta: ndarray, Z: ndarray) -> ndarray:
+        """The transpose of ``image``."""
+
+    @abstractmethod
+    def _directions(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
+        """For each parameter of the image Z, the column that it moves and the rate."""
+
+    def matrix(self, theta: ndarray, nu: float, A: ndarray, B: ndarray) -> ndarray:
+        q = matern.squared_distances(self.image(theta, A), self.image(theta, B))
+        K = matern.correlation(q, nu)
+        K *= math.exp(theta[0])
+        return K
+
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated:
+        Z, variance = self.image(theta, A), math.exp(theta[0])
+        R, G = matern.correlation_and_slope(matern.squared_distances(Z, Z), nu)
+
+        def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
+            g, v = self._directions(A, Z)
+            g, v = np.hstack([g, self._pulled_back(theta, Z)[:, moved]]), np.hstack([v, rates])
+            return variance * np.hstack([probe.of(R), probe.along(G, g, -v)])
+
+        return Evaluated(variance * R, derivatives)
+
+    def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
+        a, b = self.image(theta, A), self.image(theta, B)
+        G = matern.correlation_and_slope(matern.squared_distances(a, b), nu)[1] * W
+        return math.exp(theta[0]) * self._pulled_back(theta, G @ b - a * G.sum(1)[:, None])
+
+    def applied(
+        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray, w: ndarray
+    ) -> ndarray:
+        a, s, b = (self.image(theta, points) for points in (anchor, step, B))
+        R, change = matern.correlation_and_change(a, s, b, nu)
+        return math.exp(theta[0]) * (R @ w + change @ w)
+
+
+def _log_scale_prior(n_inputs: int) -> Prior:
+    return Prior(0.5 * math.log(n_inputs), LOG_SCALE_WIDTH, *LOG_SCALE_BOUNDS)
+
+
+@dataclass(frozen=True, eq=False)
+class Joint(_Radial):
+    """The usual Matérn kernel. θ goes on with a log length scale for each input, or one for all."""
+
+    isotropic: bool = False
+
+    def priors(self) -> list[Prior]:
+        k = len(self.inputs)
+        return [LOG_VARIANCE] + [_log_scale_prior(k)] * (1 if self.isotropic else k)
+
+    def image(self, theta: ndarray, A: ndarray) -> ndarray:
+        return A * np.exp(-theta[1:])
+
+    def _pulled_back(self, theta: ndarray, Z: ndarray) -> ndarray:
+        return self.image(theta, Z)
+
+    def _directions(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
+        return Z, -Z
+
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated:
+        K, separately = super().evaluate(theta, nu, A)
+
+        def together(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
+            starts = [0, 1, *range(1 + A.shape[1], 1 + A.shape[1] + len(moved))]
+            return np.add.reduceat(separately(probe, moved, rates), starts, axis=1)
+
+        return Evaluated(K, together if self.isotropic else separately)
+
+    def inverse_scales(self, theta: ndarray) -> ndarray:
+        return np.broadcast_to(np.exp(-theta[1:]), len(self.inputs))
+
+    def stretched(self, theta: ndarray, factor: float) -> ndarray:
+        return np.append(theta[0], theta[1:] + math.log(factor))
+
+    def worth(self, theta: ndarray, information: ndarray) -> ndarray:
+        return information[1:] / 8
+
+    def _entries(self, keep: ndarray) -> ndarray:
+        return keep
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge(_Radial):
+    """A Matérn kernel along a few directions. θ goes on with their (inputs, rank) matrix."""
+
+    rank: int
+
+    def priors(self) -> list[Prior]:
+        k = len(self.inputs)
+        return [LOG_VARIANCE] + [Prior(0.0, 0.5 / math.sqrt(k), -1e3, 1e3)] * (k * self.rank)
+
+    def directions(self, theta: ndarray) -> ndarray:
+        return theta[1:].reshape(-1, self.rank)
+
+    def image(self, theta: ndarray, A: ndarray) -> ndarray:
+        return A @ self.directions(theta)
+
+    def _pulled_back(self, theta: ndarray, Z: ndarray) -> ndarray:
+        return Z @ self.directions(theta).T
+
+    def _directions(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
+        return np.tile(Z, A.shape[1]), A.repeat(self.rank, 1)
+
+    def inverse_scales(self, theta: ndarray) -> ndarray:
+        return np.linalg.norm(self.directions(theta), axis=1)
+
+    def stretched(self, theta: ndarray, factor: float) -> ndarray:
+        return np.append(theta[0], theta[1:] / factor)
+
+    def worth(self, theta: ndarray, information: ndarray) -> ndarray:
+        return self.directions(theta**2 * information).mean(1) / 2
+
+    def _entries(self, keep: ndarray) -> ndarray:
+        return keep.repeat(self.rank)
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Term):
+    """σ² Π_j (1 − s_j + s_j ρ_j) of one-input kernels: interactions that fade with their order.
+
+    θ goes on with the log length scales, and then the logits of the shares s.
+    """
+
+    def priors(self) -> list[Prior]:
+        k = len(self.inputs)
+        return [LOG_VARIANCE] + [_log_scale_prior(1)] * k + [Prior(0.0, 3.0, -20.0, 12.0)] * k
+
+    def _unpacked(self, theta: ndarray) -> tuple[ndarray, ndarray]:
+        k = len(self.inputs)
+        return np.exp(-theta[1 : 1 + k]), expit(theta[1 + k :])
+
+    def _distances(self, theta: ndarray, A: ndarray, B: ndarray) -> Iterator[tuple[ndarray, float]]:
+        for a, b, inverse_scale, share in zip(A.T, B.T, *self._unpacked(theta), strict=True):
+            q = np.subtract.outer(a * inverse_scale, b * inverse_scale)
+            yield np.square(q, out=q), share
+
+    def matrix(self, theta: ndarray, nu: float, A: ndarray, B: ndarray) -> ndarray:
+        K = np.full((len(A), len(B)), math.exp(theta[0]))
+        for q, share in self._distances(theta, A, B):
+            K *= share * matern.correlation(q, nu) + (1 - share)
+        return K
+
+    def _factors(
+        self, theta: ndarray, nu: float, A: ndarray, B: ndarray
+    ) -> tuple[ndarray, list[tuple[ndarray, ndarray]]]:
+        """K, and each factor with its ρ's slope."""
+        K, factors = np.full((len(A), len(B)), math.exp(theta[0])), []
+        for q, share in self._distances(theta, A, B):
+            R, G = matern.correlation_and_slope(q, nu)
+            factor = share * R
+            factor += 1 - share
+            K *= factor
+            factors.append((factor, G))
+        return K, factors
+
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated:
+        K, factors = self._factors(theta, nu, A, A)
+        inverse_scales, shares = self._unpacked(theta)
+
+        def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
+            whole, k = probe.of(K), len(factors)
+            columns = np.empty((len(whole), 2 * k + len(moved)))
+            for j, (factor, G) in enumerate(factors):
+                rest, own = K / factor, [i for i, column in enumerate(moved) if column == j]
+                columns[:, [k + j]] = (1 - shares[j]) * (whole - probe.of(rest))
+                rest *= G
+                v = np.hstack([A[:, [j]], -rates[:, own]]) * shares[j] * inverse_scales[j] ** 2
+                places = [j, *(2 * k + i for i in own)]
+                columns[:, places] = probe.along(rest, A[:, [j] * len(places)], v)
+            return np.hstack([whole, columns])
+
+        return Evaluated(K, derivatives)
+
+    def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
+        K, factors = self._factors(theta, nu, A, B)
+        inverse_scales, shares = self._unpacked(theta)
+        pairs = zip(A.T, B.T, factors, strict=True)
+        sums = [(K * W * G / factor * (b - a[:, None])).sum(1) for a, b, (factor, G) in pairs]
+        return np.column_stack(sums) * shares * inverse_scales**2
+
+    def applied(
+        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray, w: ndarray
+    ) -> ndarray:
+        K, change = np.ones((len(anchor), len(B))), np.zeros((len(anchor), len(B)))
+        for j, (inverse_scale, share) in enumerate(zip(*self._unpacked(theta), strict=True)):
+            a, s, b = (points[:, [j]] * inverse_scale for points in (anchor, step, B))
+            R, dR = matern.correlation_and_change(a, s, b, nu)
+            factor = share * R + (1 - share)
+            change = change * factor + (K + change) * share * dR
+            K *= factor
+        return math.exp(theta[0]) * (K @ w + change @ w)
+
+    def inverse_scales(self, theta: ndarray) -> ndarray:
+        inverse_scales, shares = self._unpacked(theta)
+        return inverse_scales * np.sqrt(shares)
+
+    def stretched(self, theta: ndarray, factor: float) -> ndarray:
+        return theta + math.log(factor) * np.repeat([0, 1, 0], [1, *[len(self.inputs)] * 2])
+
+    def worth(self, theta: ndarray, information: ndarray) -> ndarray:
+        by_scale, by_share = information[1:].reshape(2, -1)
+        return np.maximum(by_scale / 8, by_share / 2)
+
+    def _entries(self, keep: ndarray) -> ndarray:
+        return np.tile(keep, 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Trend(Term):
+    """σ² (1 + a·b / k)^degree: a polynomial with normal coefficients, of degree 1 or 2."""
+
+    degree: int
+
+    def priors(self) -> list[Prior]:
+        return [LOG_VARIANCE]
+
+    def _base(self, A: ndarray, B: ndarray) -> ndarray:
+        return 1 + A @ B.T / len(self.inputs)
+
+    def matrix(self, theta: ndarray, nu: float, A: ndarray, B: ndarray) -> ndarray:
+        return math.exp(theta[0]) * self._base(A, B) ** self.degree
+
+    def diagonal(self, theta: ndarray, A: ndarray) -> ndarray:
+        return math.exp(theta[0]) * (1 + (A * A).mean(1)) ** self.degree
+
+    def diagonal_slopes(self, theta: ndarray, A: ndarray) -> ndarray:
+        outer = (1 + (A * A).mean(1, keepdims=True)) ** (self.degree - 1)
+        return 2 * self._unit(theta) * outer * A
+
+    def _unit(self, theta: ndarray) -> float:
+        return math.exp(theta[0]) * self.degree / len(self.inputs)
+
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated:
+        K = self.matrix(theta, nu, A, A)
+
+        def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
+            G, a, w = (
+                self._unit(theta) * self._base(A, A) ** (self.degree - 1),
+                A[:, moved],
+                probe.w,
+            )
+            trace = 2 * (rates * ((probe.M * G) @ a)).sum(0)  # dK = G (v aᵀ + a vᵀ)
+            products = rates * (G @ (a * w[:, None])) + a * (G @ (rates * w[:, None]))
+            return np.hstack([probe.of(K), np.vstack([trace, products])])
+
+        return Evaluated(K, derivatives)
+
+    def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
+        return self._unit(theta) * (W * self._base(A, B) ** (self.degree - 1)) @ B
+
+    def applied(
+        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray, w: ndarray
+    ) -> ndarray:
+        base, rise = self._base(anchor, B), step @ B.T / len(self.inputs)
+        change = rise if self.degree == 1 else rise * (2 * base + rise)
+        return math.exp(theta[0]) * (base**self.degree @ w + change @ w)
+
+    def inverse_scales(self, theta: ndarray) -> ndarray:
+        return np.zeros(len(self.inputs))
+
+
+TERMS: dict[str, type[Term]] = {term.__name__: term for term in (Joint, Ridge, Product, Trend)}

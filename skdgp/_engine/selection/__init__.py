@@ -1,0 +1,1 @@
+"""Members, their weights and their calibration. It may import every conditioning."""

@@ -1,0 +1,119 @@
+"""The boundary between two sets of runs: its form, and the runs that decide where it lies."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._engine.exact.stationary import StationaryPosterior
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.likelihood import Conditioned
+from skdgp._engine.forms.terms import Joint, Product, Term, Trend
+from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.numerics.randomness import subset
+from skdgp._engine.posterior import Posterior, Stretch
+from skdgp._engine.selection.classifier import Sites, first_sites, fit_sites
+from skdgp._engine.selection.experts import Experts, standard
+from skdgp._engine.selection.mapped import Mapped, Mapping
+from skdgp._engine.selection.vote import Voted
+from skdgp._engine.training.initialization import spread_points
+from skdgp._engine.training.problem import Problem
+from skdgp._engine.twins import Twins
+
+FIRST_ROWS = 700
+MOST_ROWS = 250_000  # among which the experts' runs are chosen
+DOUBT_WIDTH = 2.5  # in stds of the latent
+FEWEST_ROWS = 20  # in doubt on each side, for any expert
+MOST_EXPERTS = 56
+EXPERT_ROWS = 1000
+EXPERT_ROUNDS = 4
+OVERLAP = 1.7  # how many experts see each run
+LEAST_RELEVANCE = 0.003  # of an input to the distance between runs
+BLOCK_ROWS = 2**15
+MOST_PRODUCT_INPUTS = 6
+# The true posterior ends at the other side's nearest run, where its normal stand-in has a tail.
+SHARPER = Stretch(latent=0.5)
+
+
+def _forms(d: int) -> list[Form]:
+    """Nearly flat, rounded, irregular, and along the axes."""
+    inputs, log_scales = tuple(range(d)), np.full(d, 0.5 * math.log(d))
+    joint: dict[Term, ndarray] = {Joint(inputs): np.append(0.0, log_scales)}
+    forms = [
+        Form(math.inf, joint | {Trend(inputs, degree): np.zeros(1)}, -6.0) for degree in (1, 2)
+    ]
+    forms.append(Form(2.5, joint, -6.0))
+    if 1 < d <= MOST_PRODUCT_INPUTS:
+        forms.append(Form(1.5, {Product(inputs): np.zeros(2 * d + 1)}, -6.0))
+    return forms
+
+
+def label_evidence(X: ndarray, second: ndarray) -> float:
+    """Roughly, the log probability of these sides."""
+    signs = np.where(second, 1, -1)
+    return fit_sites(_forms(X.shape[1])[0], first_sites(X, signs), signs, rounds=3).evidence
+
+
+def _latent(problem: Problem, sites: Sites, rows: ndarray) -> Mapped:
+    posterior = StationaryPosterior(sites.form, sites.table, problem.device)
+    return Mapped(posterior.calibrated(SHARPER), Mapping(rows))
+
+
+def _doubtful(problem: Problem, latent: Posterior, rng: np.random.Generator) -> ndarray:
+    """Rows that thin out with their distance from the boundary, as it would be without them."""
+    rows, alone = subset(rng, problem.n_rows, MOST_ROWS), Twins.none(problem.n_rows)
+    parts = []
+    for block in np.array_split(rows, math.ceil(len(rows) / BLOCK_ROWS)):
+        moments = latent.left_out(as_tensor(problem.runs.X[block], problem.device), block, alone)
+        parts.append(as_array(standard(moments)))
+    z = np.concatenate(parts).clip(-30, 30)
+    return rows[rng.random(len(rows)) < np.exp(-0.5 * (z / DOUBT_WIDTH) ** 2)]
+
+
+def _expert(X: ndarray, signs: ndarray, metric: ndarray) -> Sites:
+    """It starts from the extent of its own runs: a coarser form would hide thin strips."""
+    extent = X.std(0).clip(min=1e-3)
+    relevance = (extent * metric / np.max(extent * metric)).clip(min=0.1)
+    theta = np.append(0.0, np.log(0.6 * extent / relevance))
+    form = Form(2.5, {Joint(tuple(range(X.shape[1]))): theta}, -5.0)
+    return fit_sites(form, first_sites(X, signs), signs, EXPERT_ROUNDS, tolerance=1.0)
+
+
+def _with_experts(
+    problem: Problem, signs: ndarray, coarse: Posterior, metric: ndarray
+) -> Posterior:
+    rng = problem.rng("experts")
+    rows = _doubtful(problem, coarse, rng)
+    X, signs = problem.runs.X[rows], signs[rows]
+    if min(np.sum(signs > 0), np.sum(signs < 0)) < FEWEST_ROWS:
+        return coarse
+    count = min(MOST_EXPERTS, math.ceil(OVERLAP * len(rows) / EXPERT_ROWS))
+    count = count if len(rows) > EXPERT_ROWS else 1
+    centres = as_array(spread_points(as_tensor(X), as_tensor(-np.log(metric)), count, rng))
+    parts = []
+    for centre in centres:
+        near = np.square((X - centre) * metric).sum(1).argsort(kind="stable")
+        near = near[: max(EXPERT_ROWS, math.ceil(OVERLAP * len(rows) / count))]
+        own = np.sort(near[subset(rng, len(near), EXPERT_ROWS)])
+        parts.append(_latent(problem, _expert(X[own], signs[own], metric), rows[own]))
+    return Experts(coarse, parts, centres, metric)
+
+
+def fit_boundary(problem: Problem, second: ndarray) -> tuple[Posterior, float]:
+    """A latent that is positive on the second side, and about the log probability of the sides."""
+    signs = np.where(second, 1, -1).astype(np.int8)
+    rows = subset(problem.rng("boundary"), problem.n_rows, FIRST_ROWS)
+    X = problem.runs.X[rows]
+    tried = [
+        fit_sites(form, first_sites(X, signs[rows]), signs[rows]) for form in _forms(X.shape[1])
+    ]
+    best = max(tried, key=lambda sites: sites.evidence)
+    state = Conditioned(best.form, best.table)
+    slopes = np.linalg.norm(best.form.slopes(state.points, state.points, state.weights), axis=0)
+    metric = ((slopes + 1e-300) / (slopes.max() + 1e-300)).clip(min=LEAST_RELEVANCE)
+    latent: Posterior = Voted(_latent(problem, best, rows), problem.runs.X[:], signs, metric)
+    if len(rows) < problem.n_rows:
+        latent = _with_experts(problem, signs, latent, metric)
+    return latent, best.evidence * problem.n_rows / len(rows)

@@ -1,0 +1,97 @@
+"""The greedy search over stationary forms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import gammaln
+
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.likelihood import Table, likeliest
+from skdgp._engine.forms.scoring import Scorer
+from skdgp._engine.forms.terms import Joint, Product
+from skdgp._engine.forms.transforms import Transform
+from skdgp._engine.numerics.linalg import NumericalError
+from skdgp._engine.selection.choices import Candidate, Choice, Proposal
+
+CHOICE_COST = 2.0  # nats, for each kind of term beyond the first, for bends and for a transform
+NU_COST = 1.5  # for any other smoothness than the paper's
+STEPS = 20
+MOST_ROUNDS = 3
+
+# Told of each form that is tried: the form, and by how many nats it beat the best.
+Report = Callable[[Candidate, float], None]
+
+
+def transformed(table: Table, transform: Transform | None) -> tuple[Table, float]:
+    """The runs with y transformed, and the log Jacobian."""
+    if transform is None:
+        return table, 0.0
+    return table._replace(y=transform(table.y)), float(np.log(transform.slope(table.y)).sum())
+
+
+def choice_cost(form: Form, transform: Transform | None, d: int) -> float:
+    """The negative log prior of the choices. Any number of inputs is as likely as any other."""
+    k = len(form.inputs)
+    subsets = gammaln(d + 1) - gammaln(k + 1) - gammaln(d - k + 1)
+    kinds = {(type(term), len(term.inputs) > 1) for term in form.terms}
+    unusual = sum(not isinstance(term, Joint) for term in form.terms)
+    count = max(len(kinds) - 1, unusual) + bool(form.bent) + (transform is not None)
+    return float(subsets) + CHOICE_COST * count + NU_COST * (form.nu != 2.5)
+
+
+def step_work(form: Form, n: int) -> float:
+    """About the seconds of one scoring step. It is a count, so that results repeat."""
+    kernels = sum(len(term.inputs) if isinstance(term, Product) else 1 for term in form.terms)
+    return 1e-9 * (0.03 * n**3 + (15 * kernels + len(form.theta)) * n**2 + 1e5 * (kernels + 3))
+
+
+class FormSearch:
+    """On one table of runs, until ``budget`` in the units of ``step_work`` is spent."""
+
+    def __init__(
+        self, table: Table, noise_bounds: tuple[float, float], budget: float = math.inf
+    ) -> None:
+        self.table, self.noise_bounds, self.budget = table, noise_bounds, budget
+
+    def fitted(self, proposal: Proposal, steps: int = STEPS, goal: float = -math.inf) -> Candidate:
+        table, jacobian = transformed(self.table, proposal.transform)
+        start, *others = proposal.starts
+        start = likeliest(proposal.starts, table, self.noise_bounds) if others else start
+        cost = choice_cost(start, proposal.transform, table.X.shape[1])
+        offset = jacobian - cost
+        scored = Scorer(table, self.noise_bounds).fit(start, steps, goal - offset)
+        self.budget -= (scored.n_steps + len(others) / 3) * step_work(start, len(table.y))
+        return Candidate(scored, proposal.transform, table, scored.evidence + offset, cost)
+
+    def again(self, earlier: Candidate, steps: int) -> Candidate:
+        """A form that was fitted to other runs."""
+        return self.fitted(Proposal([earlier.form], earlier.transform), steps)
+
+    def improved(
+        self, best: Candidate, choices: Sequence[Choice], report: Report, steps: int = STEPS
+    ) -> list[Candidate]:
+        """Every candidate that was the best at some point, and close rivals. The best is last."""
+        path, idle = [best], 0
+        for choice in [*choices] * MOST_ROUNDS:
+            if idle == len(choices) or self.budget <= 0:
+                break
+            rivals = []
+            for proposal in choice.proposals(best):
+                if steps * step_work(proposal.starts[0], len(best.table.y)) > 4 * self.budget:
+                    continue
+                try:
+                    rivals.append(self.fitted(proposal, steps, best.evidence))
+                except NumericalError:
+                    continue
+                report(rivals[-1], rivals[-1].evidence - best.evidence)
+            winner = max(rivals, key=lambda rival: rival.evidence, default=best)
+            idle += 1
+            if winner.evidence > best.evidence + choice.least_gain:
+                best, idle = winner, 0
+                path.append(best)
+            if choice.keeps_rivals:
+                path[-1:-1] = [rival for rival in rivals if rival is not best]
+        return path

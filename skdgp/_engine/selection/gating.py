@@ -1,0 +1,175 @@
+"""Fitting a gate: the sides of the runs, the boundary between them, and a model for each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy.spatial import KDTree
+
+from skdgp._engine.exact.stationary import StationaryPosterior
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.likelihood import Table
+from skdgp._engine.forms.transforms import Transform
+from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.numerics.linalg import normal_log_density
+from skdgp._engine.posterior import Fit
+from skdgp._engine.selection.boundary import fit_boundary, label_evidence
+from skdgp._engine.selection.choices import Candidate, Proposal
+from skdgp._engine.selection.form_search import FormSearch
+from skdgp._engine.selection.gate import Gate, Level
+from skdgp._engine.selection.mapped import Mapped, Mapping
+from skdgp._engine.selection.sides import LEAST_RUNS, Cut, gap, plateau, steps
+from skdgp._engine.training.problem import NO_NOISE, Problem
+from skdgp._engine.twins import Twins
+
+LEAST_GAIN = 5.0  # nats over the plain form, for the two sides and the labels together
+REGION = 0.75  # tied runs fill a region if their labels cost less than this share of random ones'
+MEDIAN_SQUARE = 0.455  # of a standard normal
+CHECKING_STEPS = 8
+BLOCK_ROWS = 2**14
+
+Select = Callable[[Problem, Twins], Fit]
+
+
+class Split(NamedTuple):
+    """The sides of some runs."""
+
+    second: ndarray  # a mask
+    cut: Cut | None  # that gives it, if y alone does
+    sides: list[tuple[Candidate, float]]  # each one's plain form and level
+    evidence: float
+
+    @property
+    def is_plateau(self) -> bool:
+        return self.cut is not None and self.cut.plateau
+
+
+def _checked(
+    table: Table, plain: Form, problem: Problem, second: ndarray, cut: Cut | None
+) -> Split:
+    sides = []
+    for rows in (~second, second):
+        own = table.rows(np.flatnonzero(rows))
+        level = float(own.y.mean())
+        search = FormSearch(own._replace(y=own.y - level), problem.search.noise_bounds)
+        starts = [replace(plain, log_noise=noise) for noise in (plain.log_noise, -12.0)]
+        starts += [form.stretched(factor) for form in starts for factor in (3.0, 10.0)]
+        sides.append((search.fitted(Proposal(starts, None), CHECKING_STEPS), level))
+    return Split(second, cut, sides, sum(side.evidence for side, _ in sides))
+
+
+def find_split(problem: Problem, table: Table, plain: Form, *, jumps: bool) -> Split | None:
+    """A plateau that fills a region, or if asked the likeliest jump that beats the plain form."""
+    X, y, scales = table.X, table.y, plain.inverse_scales(table.X.shape[1])
+    used = X[:, scales >= scales.max() / 30]
+    if cut := plateau(X, y):
+        shares = np.array([np.mean(cut(y)), np.mean(~cut(y))])
+        if (
+            label_evidence(used, cut(y))
+            > REGION * len(y) * shares @ np.log(shares) - LEAST_GAIN / 2
+        ):
+            return Split(cut(y), cut, [], math.inf)
+    if not (jumps and len(y) >= 2 * LEAST_RUNS and np.ptp(y) and scales.any()):
+        return None
+    options: dict[bytes, tuple[ndarray, Cut | None]] = {}
+    for values in (y, *steps(used, y)):
+        if cut := gap(values):
+            second = cut(values)
+            options.setdefault(
+                (second ^ second[0]).tobytes(), (second, cut if values is y else None)
+            )
+    splits = [_checked(table, plain, problem, *option) for option in options.values()]
+    whole = FormSearch(table, problem.search.noise_bounds).fitted(
+        Proposal([plain], None), CHECKING_STEPS
+    )
+    goal = whole.evidence + LEAST_GAIN
+    hopeful = sorted((s for s in splits if s.evidence > goal), key=lambda s: -s.evidence)[:2]
+    hopeful = [s._replace(evidence=s.evidence + label_evidence(used, s.second)) for s in hopeful]
+    return max((s for s in hopeful if s.evidence > goal), key=lambda s: s.evidence, default=None)
+
+
+def blur(problem: Problem, table: Table, split: Split) -> float:
+    """Beside the boundary, the added error of a run's own side over that of the other side.
+
+    It is near 0 at a true jump. A slope that is merely steep has runs that suit neither side.
+    """
+    if split.is_plateau:
+        return 0.0
+    own, other = np.empty((2, len(table.y)))
+    for (side, level), rows in zip(split.sides, (~split.second, split.second), strict=True):
+        posterior = StationaryPosterior(side.form, side.table, problem.device)
+        mean = as_array(posterior.mean(as_tensor(table.X[~rows], problem.device)))
+        own[rows], other[~rows] = side.leave_one_out()[0], table.y[~rows] - level - mean
+    border = np.zeros(len(own), dtype=bool)
+    for rows in (~split.second, split.second):
+        nearest = KDTree(table.X[rows]).query(table.X[~rows])[1]
+        border[np.flatnonzero(rows)[nearest]] = True
+    noise = 2 * np.median(own**2) / MEDIAN_SQUARE  # with room for the errors of an edge
+    return math.sqrt(max(np.mean(own[border] ** 2) - noise, 0) / np.mean(other[border] ** 2))
+
+
+def _all_sides(problem: Problem, split: Split) -> ndarray:
+    """For every run: by the cut, or else by which side's GP finds its y likelier."""
+    if split.cut is not None:
+        return split.cut(problem.runs.y[:])
+    if len(split.second) == problem.n_rows:
+        return split.second
+    models = [(StationaryPosterior(c.form, c.table, problem.device), m) for c, m in split.sides]
+    found = []
+    for start in range(0, problem.n_rows, BLOCK_ROWS):
+        runs, densities = problem.batch(slice(start, start + BLOCK_ROWS)), []
+        for posterior, level in models:
+            mean, variance = posterior.moments(runs.X)
+            densities.append(normal_log_density(runs.y - level - mean, variance + runs.known_noise))
+        found.append(as_array(densities[1] > densities[0]))
+    return np.concatenate(found)
+
+
+def _side(problem: Problem, twins: Twins, name: str, rows: ndarray, select: Select) -> Fit:
+    """The model of these runs, in the problem's units."""
+    y, search = problem.runs.y[rows], problem.search
+    held = search.holds("log_noise")
+    if not np.ptp(y):
+        noise = math.exp(search.noise_bounds[0] if held else NO_NOISE)
+        mapping = Mapping(rows, Transform.affine(float(y[0]), 1.0))
+        return Fit(Mapped(Level(noise, problem.device), mapping), np.zeros(1), 0.0, noise)
+    shift, scale = float(y.mean()), float(y.std())
+    mapping = Mapping(rows, Transform.affine(shift, scale))
+    own = problem.within(name, mapping.runs(problem.runs))
+    if held and search.noise_bounds[0] > NO_NOISE:
+        own = own.with_noise_bounds(*[search.noise_bounds[0] - 2 * math.log(scale)] * 2)
+    own = replace(own, search=replace(own.search, origin=(search.origin - shift) / scale))
+    fit, jacobian = select(own, mapping.twins(twins)), -len(rows) * math.log(scale)
+    return fit._replace(
+        posterior=Mapped(fit.posterior, mapping),
+        history=fit.history + jacobian,
+        elbo=fit.elbo + jacobian,
+        noise=fit.noise * scale**2,
+    )
+
+
+def fit_gate(problem: Problem, twins: Twins, split: Split, select: Select) -> Fit | None:
+    second = _all_sides(problem, split)
+    counts = np.array([(~second).sum(), second.sum()])
+    if counts.min() < (1 if split.is_plateau else LEAST_RUNS):
+        return None
+    latent, evidence = fit_boundary(problem, second)
+    sides = [
+        _side(problem, twins, f"side {i}", np.flatnonzero(second == i), select) for i in (0, 1)
+    ]
+    posteriors = [side.posterior for side in sides if isinstance(side.posterior, Mapped)]
+    elbo = evidence + sum(side.elbo for side in sides)
+    longest = max(sides, key=lambda side: len(side.history))
+    return Fit(
+        Gate(latent, posteriors),
+        longest.history + (elbo - longest.elbo),
+        elbo,
+        float(np.average([side.noise for side in sides], weights=counts)),
+        all(side.levelled for side in sides),
+        problem.runs.X[:1].size + sum(side.n_fitted for side in sides),
+    )

@@ -1,0 +1,102 @@
+"""The members with layers: exact hidden layers, and the local model, over the best form so far."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from skdgp._engine.exact.posterior import ExactPosterior
+from skdgp._engine.exact.training import Scout, can_continue, scouts
+from skdgp._engine.layered import Layered
+from skdgp._engine.local.posterior import LocalPosterior
+from skdgp._engine.selection.ensemble import Ensemble
+from skdgp._engine.selection.judge import Judge, Member
+from skdgp._engine.selection.mapped import Mapped, Mapping
+from skdgp._engine.selection.stationary_members import Stationary
+from skdgp._engine.training.problem import Problem
+from skdgp._engine.training.stationary import fit_stationary, table_of
+
+DEEP_ROWS = 1200
+PARAMETER_COST = (
+    2.0  # nats, for each number in a form that layers take over without an ELBO's count
+)
+CLEAR_GAIN = 0.9  # share of the plain form's score, below which layers take the best form's inputs
+
+T = TypeVar("T", bound=Layered)
+
+
+def _best_mapping(problem: Problem, found: Stationary) -> tuple[Mapping, float] | None:
+    """The best form's inputs and output and its ν, unless they are as good as the plain ones."""
+    form, transform, _ = found.best_recipe
+    per_input = "input" in problem.arch.alpha_sharing  # which a rotation would rob of its meaning
+    mapping = Mapping.onto(form, transform, found.sample.X.shape[1], rotate=not per_input)
+    differs = mapping.form or mapping.transform or form.nu != problem.arch.nu
+    clear = found.best.score < CLEAR_GAIN * found.plain_member.score
+    return (mapping, form.nu) if differs and clear else None
+
+
+def _posed(problem: Problem, name: str, mapping: Mapping, nu: float) -> Problem:
+    return problem.within(name, mapping.runs(problem.runs)).with_architecture(nu=nu)
+
+
+def _earlier(problem: Problem, earlier: Ensemble | None, kind: type[T]) -> tuple[T, Mapping] | None:
+    for part in earlier.parts if earlier else ():
+        if not (isinstance(part, Mapped) and isinstance(part.inner, kind)):
+            continue
+        if part.transform is None or part.transform.suits(problem.runs.y[:]):
+            return part.inner, part.mapping
+    return None
+
+
+def deep_member(
+    problem: Problem,
+    judge: Judge,
+    found: Stationary,
+    most_rows: int,
+    earlier: Ensemble | None,
+    goal: float,
+) -> Member | None:
+    """Short fits race on the plain form and on the best one, and the likeliest goes on.
+
+    There is no member if its ELBO for each run is then below the goal.
+    """
+    rows = judge.some_rows(most_rows) if most_rows < problem.n_rows else None
+    if (warm := _earlier(problem, earlier, ExactPosterior)) and warm[0].network.alpha_mean.any():
+        mapping, params = replace(warm[1], rows=rows), warm[0].network.params
+        own = _posed(problem, "deep", mapping, warm[0].arch.nu)
+        if can_continue(own, params):
+            return _judged(judge, own, mapping, Scout(params, 0.0), warm=True)
+    mapping = Mapping(rows)
+    own = _posed(problem, "deep", mapping, problem.arch.nu)
+    entries = [(own, mapping, scout, scout.score) for scout in scouts(own, found.plain, 2)]
+    if best := _best_mapping(problem, found):
+        mapping = replace(best[0], rows=rows)
+        own = _posed(problem, "deep on the best form", mapping, best[1])
+        y, transform = problem.runs.y[slice(None) if rows is None else rows], mapping.transform
+        offset = 0.0 if transform is None else float(np.log(transform.slope(y)).sum())
+        offset -= PARAMETER_COST * found.best_recipe.n_fitted
+        start = fit_stationary(own, table_of(own, own.batch()))
+        entries += [(own, mapping, scout, scout.score + offset) for scout in scouts(own, start, 1)]
+    own, mapping, scout, score = max(entries, key=lambda entry: entry[-1])
+    return _judged(judge, own, mapping, scout, warm=False) if score / own.n_rows > goal else None
+
+
+def _judged(judge: Judge, own: Problem, mapping: Mapping, scout: Scout, *, warm: bool) -> Member:
+    fit, share = ExactPosterior.fit(own, scout.params, warm=warm), own.n_rows / judge.problem.n_rows
+    return judge.member(fit._replace(history=fit.history / share, elbo=fit.elbo / share), mapping)
+
+
+def local_member(
+    problem: Problem, judge: Judge, found: Stationary, earlier: Ensemble | None
+) -> Member:
+    previous, mapping = _earlier(problem, earlier, LocalPosterior) or (None, Mapping())
+    nu = previous.arch.nu if previous else problem.arch.nu
+    if previous is None and (best := _best_mapping(problem, found)):
+        mapping, nu = best
+    return judge.member(
+        LocalPosterior.fit(_posed(problem, "local", mapping, nu), judge.unseen, previous),
+        mapping,
+        tested=True,
+    )

@@ -1,0 +1,172 @@
+"""A model of some of the runs, with their inputs or output in another form."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from skdgp._engine.distributions import (
+    Distribution,
+    Moments,
+    Transformed,
+    transformed_covariance,
+    transformed_moments,
+    untransformed,
+)
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.terms import Ridge
+from skdgp._engine.forms.transforms import Transform
+from skdgp._engine.model.runs import Runs, View
+from skdgp._engine.numerics.arrays import as_array, as_tensor, linearised
+from skdgp._engine.posterior import Loader, Members, Posterior, State, Summary, mixed_covariance
+from skdgp._engine.twins import Twins
+
+
+@dataclass(frozen=True)
+class Mapping:
+    rows: ndarray | None = None  # sorted; None is all
+    transform: Transform | None = None
+    form: Form | None = None  # whose bends the inputs take
+    rotation: ndarray | None = None  # (d, d), after the bends
+
+    @classmethod
+    def onto(cls, form: Form, transform: Transform | None, d: int, *, rotate: bool) -> Mapping:
+        """To the inputs as a form sees them."""
+        rotation = None
+        for term, theta in form.terms.items():
+            if rotate and isinstance(term, Ridge):
+                rotation = np.eye(d)
+                rotation[np.ix_(term.inputs, term.inputs)] = np.linalg.svd(term.directions(theta))[
+                    0
+                ]
+        return cls(None, transform, form if form.bent or rotation is not None else None, rotation)
+
+    def inputs(self, X: ndarray) -> ndarray:
+        U = X if self.form is None else self.form.points(X)
+        return U if self.rotation is None else U @ self.rotation
+
+    def runs(self, runs: Runs) -> Runs:
+        """Known noise follows an affine transform. Any other is tried only where there is none."""
+        affine = self.transform is not None and self.transform.is_affine
+        unit = self.transform.scale**-2 if self.transform and affine else 1.0
+        return Runs(
+            View(runs.X, self.rows, self.inputs),
+            View(runs.y, self.rows, self.transform),
+            View(runs.known_noise, self.rows, lambda noise: unit * noise),
+        )
+
+    def twins(self, twins: Twins) -> Twins:
+        return twins if self.rows is None else twins.rows(self.rows)
+
+    def places(self, rows: ndarray) -> tuple[ndarray, ndarray]:
+        """Which of these rows it takes, and where they then are."""
+        if self.rows is None:
+            return np.ones(len(rows), dtype=bool), rows
+        places = self.rows.searchsorted(rows).clip(max=len(self.rows) - 1)
+        taken = self.rows[places] == rows
+        return taken, places[taken]
+
+
+class Mapped(Posterior):
+    kind = "mapped"
+
+    def __init__(self, inner: Posterior, mapping: Mapping) -> None:
+        self.inner, self.mapping, self.transform = inner, mapping, mapping.transform
+        self.block_rows, self.device = inner.block_rows, inner.device
+        self.differentiable = inner.differentiable
+
+    def _inputs(self, X: Tensor) -> Tensor:
+        form, rotation = self.mapping.form, self.mapping.rotation
+        if form is not None:
+            x = as_array(X)
+            U = form.points(x)
+            X = (
+                linearised(U, X, form.point_slopes(x))
+                if X.requires_grad
+                else as_tensor(U, X.device)
+            )
+        return X if rotation is None else X @ as_tensor(rotation, X.device)
+
+    def distribution(self, X: Tensor) -> Distribution:
+        inner = self.inner.distribution(self._inputs(X))
+        return inner if self.transform is None else Transformed(inner, self.transform)
+
+    def mean(self, X: Tensor) -> Tensor:
+        if self.transform is None:
+            return self.inner.mean(self._inputs(X))
+        if self.transform.is_affine:
+            return self.transform.shift + self.transform.scale * self.inner.mean(self._inputs(X))
+        return super().mean(X)
+
+    def covariance(self, X: Tensor) -> Tensor:
+        transform, U = self.transform, self._inputs(X)
+        if transform is None or transform.is_affine:
+            return self.inner.covariance(U).mul_(transform.scale**2 if transform else 1.0)
+        return mixed_covariance(
+            transformed_covariance(transform, *t) for t in self.inner.normals(U)
+        )
+
+    def sample(self, X: Tensor, n_samples: int, rng: np.random.Generator) -> Tensor:
+        draws = self.inner.sample(self._inputs(X), n_samples, rng)
+        return draws if self.transform is None else untransformed(self.transform, draws)
+
+    def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
+        taken, places = self.mapping.places(rows)
+        inside, result = torch.as_tensor(taken, device=X.device), X.new_empty(2, len(X))
+        if taken.any():
+            own = self.inner.left_out(self._inputs(X[inside]), places, self.mapping.twins(twins))
+            own = own if self.transform is None else transformed_moments(self.transform, *own)
+            result[:, inside] = torch.stack(own)
+        if not taken.all():
+            result[:, ~inside] = torch.stack(self.moments(X[~inside]))
+        return result[0], result[1]
+
+    def hidden_layers(self, X: Tensor) -> Moments | None:
+        return self.inner.hidden_layers(self._inputs(X))
+
+    def _unrotated(self, scales: ndarray) -> ndarray:
+        rotation = self.mapping.rotation
+        return scales if rotation is None else (scales**-2 @ rotation.T**2) ** -0.5
+
+    def length_scale(self, X: Tensor) -> Tensor:
+        scales = self._unrotated(as_array(self.inner.length_scale(self._inputs(X))))
+        slopes = 1.0 if self.mapping.form is None else self.mapping.form.point_slopes(as_array(X))
+        return as_tensor(scales / slopes, X.device)
+
+    def summary(self) -> Summary:
+        summary = self.inner.summary()
+        if self.mapping.rotation is not None:
+            summary = summary._replace(log_scale=np.log(self._unrotated(np.exp(summary.log_scale))))
+        if self.transform is None:
+            return summary
+        slope = float(self.transform.slope(self.transform.inverse(np.zeros(1)))[0])
+        return summary._replace(log_variance=summary.log_variance - 2 * math.log(slope))
+
+    def members(self) -> Members:
+        if self.transform is not None and self.transform.is_affine:
+            return self.inner.members()
+        return [
+            (weight, own._replace(form=own.form or self.mapping.form, transform=self.transform))
+            for weight, own in self.inner.members()
+        ]
+
+    def state(self) -> State:
+        form, transform = self.mapping.form, self.transform
+        plain = {"form": form and form.state(), "transform": transform and asdict(transform)}
+        return {
+            "kind": self.kind,
+            "inner": self.inner.state(),
+            "mapping": vars(self.mapping) | plain,
+        }
+
+    @classmethod
+    def restore(cls, state: State, load: Loader) -> Mapped:
+        saved = state["mapping"]
+        form = saved["form"] and Form.restore(saved["form"])
+        transform = saved["transform"] and Transform(**saved["transform"])
+        return cls(load(state["inner"]), Mapping(saved["rows"], transform, form, saved["rotation"]))

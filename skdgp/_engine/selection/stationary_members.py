@@ -1,0 +1,241 @@
+"""The stationary members: forms that are found on some of the runs and then given more."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from skdgp._engine.exact.posterior import ExactPosterior
+from skdgp._engine.exact.stationary import StationaryPosterior
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.likelihood import NEGLIGIBLE_NOISE, Table, log_likelihood
+from skdgp._engine.forms.transforms import Transform
+from skdgp._engine.posterior import Fit, State
+from skdgp._engine.selection import choices
+from skdgp._engine.selection.choices import Candidate, Choice, Proposal
+from skdgp._engine.selection.form_search import FormSearch, Report, transformed
+from skdgp._engine.selection.judge import Judge, Member
+from skdgp._engine.selection.mapped import Mapping
+from skdgp._engine.selection.weights import HOPELESS, crps
+from skdgp._engine.training.problem import Problem
+from skdgp._engine.training.stationary import fit_with_noise_if_shown, table_of
+
+SEARCH_ROWS = 400
+REFINING_ROWS = 1200
+FEWEST_ROWS = 6  # for any search
+FINALISTS = 2  # that are given more runs
+REFINING_STEPS = 6
+# The evidence sums predictions from ever more runs, and so also tests how a form extrapolates. A
+# form's lag in it, in nats a run, counts against its errors up to this much.
+MOST_HANDICAP = 0.1
+
+
+class Recipe(NamedTuple):
+    """A fitted form, apart from any runs."""
+
+    form: Form
+    transform: Transform | None = None
+    n_fitted: float = 0.0
+
+    @classmethod
+    def of(cls, candidate: Candidate) -> Recipe:
+        """A nat spent on choosing flatters as much as a parameter does."""
+        return cls(candidate.form, candidate.transform, candidate.scored.n_fitted + candidate.cost)
+
+
+class Stationary(NamedTuple):
+    """The stationary members, the plain one first, and what further members build on."""
+
+    problem: Problem  # with optional noise decided
+    sample: Table  # on which the search began
+    evidence: float  # of the likeliest form there
+    recipes: list[Recipe]
+    members: list[Member]
+
+    @property
+    def plain(self) -> Form:
+        return self.recipes[0].form
+
+    @property
+    def plain_member(self) -> Member:
+        return self.members[0]
+
+    @property
+    def _best(self) -> int:
+        return int(np.argmin([member.score for member in self.members]))
+
+    @property
+    def best(self) -> Member:
+        return self.members[self._best]
+
+    @property
+    def best_recipe(self) -> Recipe:
+        return self.recipes[self._best]
+
+    def state(self) -> list[State]:
+        """The plain form, and those that might earn a weight with a few more runs."""
+        return [
+            {"form": form.state(), "transform": transform and asdict(transform)}
+            for (form, transform, _), member in zip(self.recipes, self.members, strict=True)
+            if member is self.plain_member or member.score <= HOPELESS * self.best.score
+        ]
+
+
+def _sample(problem: Problem, judge: Judge, size: int) -> Table:
+    return table_of(problem, problem.batch(judge.some_rows(size)))
+
+
+def _choices(problem: Problem, table: Table) -> tuple[list[Choice], list[Choice]]:
+    """Those for the first search, and those that are worth trying again on more runs."""
+    search = problem.search
+    smoothness: list[Choice] = [choices.Smoothness()] if search.free_nu else []
+    if not search.free_structure:
+        return smoothness, smoothness
+    given_noise = table.known_noise.max() + np.exp(search.noise_bounds[0])  # is normal in y itself
+    output: list[Choice] = []
+    if given_noise < NEGLIGIBLE_NOISE:
+        output.append(choices.OutputTransform(problem.runs.y[:], search.origin))
+    first = [
+        *smoothness,
+        *output,
+        choices.InputBends(),
+        choices.Sparsity(),
+        choices.MainEffects(),
+        choices.Interactions(),
+        choices.Rotation(),
+        choices.Polynomial(),
+        choices.SecondScale(),
+        choices.OmittedInputs(),
+    ]
+    return first, [
+        choices.OmittedInputs(),
+        *smoothness,
+        choices.SecondScale(),
+        choices.InputBends(),
+    ]
+
+
+def _ranked(candidates: Sequence[Candidate], table: Table) -> list[Candidate]:
+    """By leave-one-out CRPS on the runs that they were fitted to, to first order in a transform."""
+
+    def score(candidate: Candidate) -> float:
+        slopes = 1.0 if candidate.transform is None else candidate.transform.slope(table.y)
+        return float(np.mean(crps(*candidate.leave_one_out()) / slopes))
+
+    return sorted(candidates, key=score)
+
+
+def _candidates(
+    problem: Problem, judge: Judge, few: Table, plain: Form, report: Report, effort: float
+) -> tuple[list[Candidate], float]:
+    """The plain one first, and the best evidence on the few runs."""
+    n, bounds = problem.n_rows, problem.search.noise_bounds
+    search = FormSearch(few, bounds, budget=effort * (1.0 + len(few.y) / 150))
+    start = search.fitted(Proposal([plain], None), steps=0)
+    first, second = _choices(problem, few)
+    path = search.improved(start, first if np.ptp(few.y) else [], report)
+    evidence = path[-1].evidence
+    if n <= SEARCH_ROWS:
+        return [start, *(candidate for candidate in path if candidate is not start)], evidence
+    more = _sample(problem, judge, REFINING_ROWS)
+    search = FormSearch(more, bounds, budget=effort * len(more.y) / 300)
+    finalists = [start, *_ranked(path[:-1], few)[: FINALISTS - 1], path[-1]]
+    start, *others = (
+        search.again(c, REFINING_STEPS) for c in {id(c): c for c in finalists}.values()
+    )
+    best = max([start, *others], key=lambda candidate: candidate.evidence)
+    path = others + search.improved(best, second, report, REFINING_STEPS)
+    others = [c for c in {id(c): c for c in path}.values() if c is not start]
+    return [start, *(others if n <= REFINING_ROWS else _ranked(others, more)[:FINALISTS])], evidence
+
+
+def _member(problem: Problem, judge: Judge, conditioning: str, recipe: Recipe) -> Member:
+    """On all runs under ``"exact"``, and else on as many as are affordable."""
+    form, transform, n_fitted = recipe
+    size = {"exact": problem.n_rows, "auto": len(judge.rows), "local": REFINING_ROWS}[conditioning]
+    rows = judge.some_rows(size) if size < problem.n_rows else None
+    table = table_of(problem, problem.batch(slice(None) if rows is None else rows))
+    table = transformed(table, transform)[0]
+    if table.fixed is None:
+        posterior = StationaryPosterior(form, table, problem.device)
+        value = posterior.runs.log_likelihood * problem.n_rows / len(table.y)
+        fit = Fit(posterior, np.array([value]), value, form.noise, n_fitted=n_fitted)
+    else:
+        value = log_likelihood(form, table)
+        fit = Fit(
+            ExactPosterior.without_layers(problem, form), np.array([value]), value, form.noise
+        )
+    # A GP that the user has spelt out is scikit-learn's, to the letter.
+    return judge.member(fit, Mapping(rows, transform), calibrate=problem.search.is_open)
+
+
+def _given(problem: Problem, judge: Judge, conditioning: str, warm: Form | None) -> Stationary:
+    size = problem.n_rows if conditioning == "exact" else REFINING_ROWS
+    table = (
+        table_of(problem, problem.batch())
+        if size >= problem.n_rows
+        else _sample(problem, judge, size)
+    )
+    problem, form = fit_with_noise_if_shown(problem, table, warm)
+    judge.problem = problem
+    return Stationary(
+        problem,
+        table,
+        log_likelihood(form, table),
+        [Recipe(form)],
+        [_member(problem, judge, conditioning, Recipe(form))],
+    )
+
+
+def _of(
+    problem: Problem,
+    judge: Judge,
+    conditioning: str,
+    few: Table,
+    found: list[Candidate],
+    evidence: float,
+) -> Stationary:
+    recipes = [Recipe.of(candidate) for candidate in found]
+    members, best = [], max(candidate.evidence for candidate in found)
+    for recipe, candidate in zip(recipes, found, strict=True):
+        lag = min((best - candidate.evidence) / len(candidate.table.y), MOST_HANDICAP)
+        members.append(_member(problem, judge, conditioning, recipe).handicapped(math.exp(lag)))
+    return Stationary(problem, few, evidence, recipes, members)
+
+
+def searched(
+    problem: Problem, judge: Judge, conditioning: str, report: Report, effort: float
+) -> Stationary:
+    """``effort`` is a share of the usual budget."""
+    if not problem.search.is_open or problem.n_rows < FEWEST_ROWS:
+        return _given(problem, judge, conditioning, None)
+    few = _sample(problem, judge, SEARCH_ROWS)
+    plain = fit_with_noise_if_shown(problem, few)[1]
+    return _of(
+        problem, judge, conditioning, few, *_candidates(problem, judge, few, plain, report, effort)
+    )
+
+
+def refitted(
+    problem: Problem, judge: Judge, conditioning: str, states: list[State]
+) -> Stationary | None:
+    """An earlier fit's forms on these runs, unless a logarithm cannot take them."""
+    forms = [Form.restore(state["form"]) for state in states]
+    if not problem.search.is_open:
+        return _given(problem, judge, conditioning, forms[0])
+    transforms = [state["transform"] and Transform(**state["transform"]) for state in states]
+    y = problem.runs.y[:]
+    if problem.n_rows < FEWEST_ROWS or not all(t is None or t.suits(y) for t in transforms):
+        return None
+    search = FormSearch(_sample(problem, judge, REFINING_ROWS), problem.search.noise_bounds)
+    pairs = zip(forms, transforms, strict=True)
+    found = [
+        search.fitted(Proposal([form], transform), REFINING_STEPS) for form, transform in pairs
+    ]
+    few = _sample(problem, judge, SEARCH_ROWS)
+    evidence = max(FormSearch(few, search.noise_bounds).again(c, 0).evidence for c in found)
+    return _of(problem, judge, conditioning, few, found, evidence)

@@ -1,0 +1,63 @@
+"""A gate's latent GP, made sure of the side at each run and wherever the nearest runs all agree."""
+
+from __future__ import annotations
+
+from numpy import ndarray
+from torch import Tensor
+
+from skdgp._engine.distributions import Moments, Normals
+from skdgp._engine.local.neighbors import NeighborIndex, Neighbors, fading
+from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.posterior import Loader, Members, Posterior, State, Summary
+from skdgp._engine.twins import Twins
+
+VOTERS = 28
+MAJORITY = 0.94  # the mean vote, between −1 and 1, from which it counts
+PUSH = 12.0  # stds, for a unanimous vote
+INTIMATE = 0.3  # of the farthest voter's distance, within which a run's vote grows without bound
+
+
+class Voted(Posterior):
+    kind = "voted"
+
+    def __init__(self, inner: Posterior, X: ndarray, signs: ndarray, metric: ndarray) -> None:
+        self.inner, self.signs, self.index = inner, signs, NeighborIndex(X, metric)
+        self.block_rows, self.device = inner.block_rows, inner.device
+
+    def _pushed(self, latent: Moments, X: Tensor, voters: Neighbors) -> Moments:
+        distances = self.index.distances(X, voters)
+        shares = (distances[:, : voters.size] + 1e-12) / (distances.amax(1, keepdim=True) + 1e-12)
+        weights = (1 + (INTIMATE / shares).square()) / (1 + fading(distances, voters.size))
+        vote = (weights * as_tensor(self.signs[voters.rows], X.device)).sum(1) / weights.sum(1)
+        size = ((vote.abs() - MAJORITY) / (1 - MAJORITY)).clamp_min(0).square()
+        among_runs = 1 - shares.amin(1) ** 8  # from afar, all voters are alike in distance
+        return latent[0] + PUSH * vote.sign() * size * among_runs * latent[1].sqrt(), latent[1]
+
+    def distribution(self, X: Tensor) -> Normals:
+        voters = self.index.nearest(as_array(X), min(VOTERS, len(self.signs)), exact=True)
+        mean, variance = self._pushed(self.inner.distribution(X).moments(), X, voters)
+        return Normals(mean[None], variance[None])
+
+    def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
+        voters = self.index.others(rows, min(VOTERS, len(self.signs) - 1), twins)
+        return self._pushed(self.inner.left_out(X, rows, twins), X, voters)
+
+    def covariance(self, X: Tensor) -> Tensor:
+        return self.inner.covariance(X)
+
+    def length_scale(self, X: Tensor) -> Tensor:
+        return self.inner.length_scale(X)
+
+    def summary(self) -> Summary:
+        return self.inner.summary()
+
+    def members(self) -> Members:
+        return self.inner.members()
+
+    def state(self) -> State:
+        runs = self.index.X, self.signs, self.index.inverse_scale
+        return {"kind": self.kind, "inner": self.inner.state(), "runs": runs}
+
+    @classmethod
+    def restore(cls, state: State, load: Loader) -> Voted:
+        return cls(load(state["inner"]), *state["runs"])

@@ -1,0 +1,137 @@
+"""What the search found, in words and in the user's units."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.terms import Joint, Product, Ridge, Term, Trend
+from skdgp._engine.forms.transforms import Transform
+from skdgp._engine.posterior import Description, Members
+from skdgp._estimator.scaling import Units
+
+SMOOTHNESS = {0.5: "rough", 1.5: "slightly rough", 2.5: "fairly smooth", math.inf: "smooth"}
+CONDITIONINGS = {"local": "from the nearest runs", "inducing": "through inducing points"}
+MOST_NAMES = 8
+NEAR_ZERO = 0.5  # of the nearest run's distance from 0: a pole within it makes a plain logarithm
+
+
+@dataclass(frozen=True, repr=False)
+class Structure:
+    """The members of a fitted model, the heaviest first. It prints as a table.
+
+    Attributes
+    ----------
+    members : tuple of str
+        Each member in words, which are for reading and may change between releases.
+    weights : tuple of float
+        Their shares in every prediction, which sum to 1.
+    """
+
+    members: tuple[str, ...]
+    weights: tuple[float, ...]
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return zip(self.members, self.weights, strict=True)
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{weight:4.0%}  {member}" for member, weight in self)
+
+
+def _listed(names: Sequence[str]) -> str:
+    if len(names) > MOST_NAMES:
+        names = [*names[: MOST_NAMES - 1], f"{len(names) - MOST_NAMES + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}s" if count > 1 else f"one {noun}"
+
+
+class Wording:
+    def __init__(self, units: Units, names: Sequence[str] | None) -> None:
+        self.units = units
+        self.names = [f"x{j}" for j in range(len(units.x_scale))] if names is None else list(names)
+
+    def structure(self, members: Members) -> Structure:
+        """Members that read alike are shown as one."""
+        weights: dict[str, float] = {}
+        for weight, member in members:
+            words = self.member(member)
+            weights[words] = weights.get(words, 0.0) + weight
+        order = sorted(weights, key=lambda words: -weights[words])
+        return Structure(tuple(order), tuple(weights[words] for words in order))
+
+    def tell(self, verb: str, member: Description, remark: str) -> None:
+        print(f"{verb} {self.member(member)}: {remark}", file=sys.stderr)
+
+    def member(self, member: Description, level: tuple[float, float] | None = None) -> str:
+        """``level`` is the shift and scale from the member's y to the user's."""
+        shift, scale = level or (self.units.y_shift, self.units.y_scale)
+        if member.constant is not None:
+            value = shift + scale * member.constant
+            return f"constant {value if abs(value) > 1e-12 * self.units.y_scale else 0:.6g}"
+        if member.sides:
+            below, above = (
+                self.member(own[0][1], (shift + scale * unit.shift, scale * unit.scale))
+                for unit, own in member.sides
+            )
+            return f"a gate between ({below}) and ({above})"
+        assert member.nu is not None
+        layers = f" under {_counted(member.n_hidden, 'hidden layer')}" if member.n_hidden else ""
+        parts = [self._output(member.transform, shift, scale), SMOOTHNESS[member.nu] + layers]
+        layered = member.n_hidden or member.conditioning != "exact"
+        if member.form is None or layered:
+            parts.append(f"in {self._inputs(member.form, range(len(self.names)))}")
+        else:
+            parts.append(self._terms(member.form))
+        return ", ".join(filter(None, [*parts, CONDITIONINGS.get(member.conditioning)]))
+
+    def _output(self, transform: Transform | None, shift: float, scale: float) -> str | None:
+        if transform is None:
+            return None
+        pole = shift + scale * transform.pole
+        if abs(pole) < 1e-9 * max(scale, abs(shift)):
+            distance = "y" if transform.sign > 0 else "(-y)"
+        elif transform.sign > 0:
+            distance = f"(y {'-' if pole > 0 else '+'} {abs(pole):.4g})"
+        else:
+            distance = f"({pole:.4g} - y)"
+        return {0.0: "log {}", 0.5: "sqrt {}", 2.0: "{} squared"}[transform.power].format(distance)
+
+    def _input(self, form: Form | None, j: int) -> str:
+        if form is None or j not in form.bent:
+            return self.names[j]
+        scaled = np.array([form.bent[j][0], form.bends.poles()[list(form.bent).index(j)]])
+        low, pole = self.units.x_shift[j] + self.units.x_scale[j] * scaled
+        return f"log({self.names[j]})" if abs(pole) < NEAR_ZERO * low else f"bent({self.names[j]})"
+
+    def _inputs(self, form: Form | None, inputs: Sequence[int]) -> str:
+        return _listed([self._input(form, j) for j in sorted(inputs)])
+
+    def _term(self, form: Form, term: Term) -> str:
+        names = self._inputs(form, term.inputs)
+        if isinstance(term, Trend):
+            return f"a {('linear', 'quadratic')[term.degree - 1]} trend in {names}"
+        if isinstance(term, Ridge):
+            return f"along {_counted(term.rank, 'direction')} in {names}"
+        several = isinstance(term, Product) and len(term.inputs) > 1
+        return f"with interactions of {names}" if several else f"in {names}"
+
+    def _terms(self, form: Form) -> str:
+        mains = [term for term in form.terms if isinstance(term, Joint) and len(term.inputs) == 1]
+        alone = sorted({term.inputs[0] for term in mains})
+        additive = len(alone) > 1
+        parts = [self._term(form, term) for term in form.terms if not (additive and term in mains)]
+        if additive:
+            parts.insert(0, f"additive in {self._inputs(form, alone)}")
+        scales = {part: " at several scales" * (parts.count(part) > 1) for part in parts}
+        return ", plus ".join(part + several for part, several in scales.items())

@@ -1,0 +1,113 @@
+"""The gate: its classifier against sampling, and its fits on true and false jumps."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal, norm
+from toy_runs import cliff, runs
+
+from skdgp import DeepGPRegressor
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.likelihood import Conditioned
+from skdgp._engine.forms.terms import Joint
+from skdgp._engine.selection import boundary, classifier
+from skdgp._engine.selection.experts import Experts
+from skdgp._engine.selection.gate import sign_covariance
+
+
+def fit(X, y, **params):
+    return DeepGPRegressor(random_state=0, **params).fit(X, y)
+
+
+def test_sign_covariance_is_that_of_orthants():
+    mean = np.array([0.4, -1.0, 0.0, 30.0])
+    root = np.random.default_rng(0).standard_normal((4, 4))
+    C, expected = root @ root.T, np.empty((4, 4))
+    chance = norm.cdf(mean / np.sqrt(C.diagonal()))
+    for i, j in np.ndindex(4, 4):
+        pair = multivariate_normal(cov=C[np.ix_([i, j], [i, j])], allow_singular=True, seed=0)
+        expected[i, j] = (chance[i] if i == j else pair.cdf(mean[[i, j]])) - chance[i] * chance[j]
+    assert_allclose(sign_covariance(mean, C), expected, atol=1e-4)
+
+
+def test_expectation_propagation_agrees_with_rejection_sampling():
+    X, signs = np.linspace(-1.5, 1.5, 6)[:, None], np.array([-1, -1, 1, 1, 1, -1])
+    form = Form(2.5, {Joint((0,)): np.zeros(2)}, -3.0)
+    K = form.matrix(X, X)
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(6), K, 400_000)
+    chances = norm.cdf(signs * draws / form.noise**0.5).prod(1)
+    sites = classifier._propagated(form, classifier.first_sites(X, signs), signs, 30)
+    assert sites.evidence == pytest.approx(np.log(chances.mean()), abs=0.05)
+    mean = K @ Conditioned(form, sites.table).weights
+    assert_allclose(mean, np.average(draws, 0, chances), atol=0.03)
+
+
+def test_a_step_has_no_overshoot_and_its_doubt_lies_in_the_gap():
+    X, Q = np.linspace(0, 1, 20)[:, None], np.linspace(0, 1, 400)[:, None]
+    model = fit(X, np.where(X[:, 0] > 0.5, 3.0, 1.0))
+    mean, std = model.predict(Q, return_std=True)
+    assert str(model.structure_) == "100%  a gate between (constant 1) and (constant 3)"
+    assert 1 - 1e-9 < mean.min() < mean.max() < 3 + 1e-9
+    assert std[np.abs(Q[:, 0] - 0.5) > 0.08].max() < 0.05 < 0.9 < std.max()
+    assert_allclose(model.predict_interval([[0.5]]), [[1], [3]], atol=1e-4)
+    assert set(model.sample_y(Q, 20).round(3).ravel()) == {1, 3}
+
+
+def test_a_gate_passes_through_its_runs_and_beats_hidden_layers():
+    X, y = runs(cliff, 60)
+    gated, plain = fit(X, y, noise_level=0), fit(X, y, structure="plain")
+    assert "a gate" in str(gated.structure_)
+    assert_allclose(gated.predict(X, return_std=True), [y, 0 * y], atol=1e-3)
+    Q, truth = runs(cliff, 1000, seed=1)
+    errors = [np.abs(model.predict(Q) - truth).mean() for model in (gated, plain)]
+    assert errors[0] < errors[1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_jump_is_found_among_few_runs(seed):
+    assert "a gate" in fit(*runs(cliff, 30, seed)).structure_.members[0]
+
+
+def test_a_noisy_jump_that_no_level_of_y_separates_is_found():
+    def shock(X):
+        return 3 * X[:, 1] + 1.5 * (X[:, 0] + X[:, 1] > 1)
+
+    model = fit(*runs(shock, 120, noise=0.03))
+    assert "a gate" in model.structure_.members[0]
+    assert model.noise_level_**0.5 == pytest.approx(0.03, rel=0.5)
+
+
+def test_a_slope_that_the_runs_resolve_gets_no_gate():
+    X = np.linspace(0, 1, 40)[:, None]
+    assert "gate" not in str(fit(X, np.tanh(15 * X[:, 0] - 7) + np.sin(5 * X[:, 0])).structure_)
+
+
+@pytest.mark.parametrize(
+    "params", [{"n_layers": 1}, {"structure": "plain"}, {"n_layers": 3}], ids=str
+)
+def test_other_settings_rule_out_the_gate(params):
+    assert "gate" not in str(fit(*runs(cliff, 40), max_iter=5, tol=None, **params).structure_)
+
+
+def test_experts_find_a_boundary_that_the_first_runs_do_not_show(monkeypatch):
+    def stripes(X):
+        return 1.0 * (np.sin(25 * X[:, 0] + 6 * X[:, 1]) > 0.3)
+
+    monkeypatch.setattr(boundary, "FIRST_ROWS", 30)
+    monkeypatch.setattr(boundary, "EXPERT_ROWS", 200)
+    model, (Q, truth) = (
+        fit(*runs(stripes, 800), structure="auto", nu=2.5),
+        runs(stripes, 500, seed=1),
+    )
+    assert isinstance(model._targets[0].posterior.parts[0].latent, Experts)
+    assert model.score(Q, truth) > 0.8
+    (mean, C), std = model.predict(Q[:60], return_cov=True), model.predict(Q[:60], True)[1]
+    assert_allclose(C.diagonal(), std**2, atol=1e-9)
+    assert np.linalg.eigvalsh(C)[0] > -1e-9
+    assert_allclose(model.sample_y(Q[:60], 4000).mean(1), mean, atol=0.04)
+    line = np.linspace([0.2, 0.3], [0.5, 0.6], 3000)
+    steps = np.abs(np.diff(model.predict(line)))
+    for i in steps.argsort()[-5:]:  # a true step would not shrink on a closer look
+        assert (
+            np.abs(np.diff(model.predict(np.linspace(*line[i : i + 2], 300)))).max() < steps[i] / 10
+        )
