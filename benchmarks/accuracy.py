@@ -8,10 +8,11 @@ it has any; figures are means over the designs. The black holes are split once, 
 RMSE and CRPS are in units of the test outputs' std. CRPS is that of a normal distribution with the
 predictive mean and std. Coverage is of the 95% interval, and seconds are those of ``fit``.
 
-The first form compares ``DeepGPRegressor`` with scikit-learn's GP (anisotropic Matérn 5/2 plus
-noise, tuned from three starts on at most 500 rows, conditioned on all) and with gradient boosting.
-``--family`` compares the variants of the deep model on the problems of up to 120 rows. The last
-rows give geometric means over the problems, and the plain mean of the coverage.
+The first form compares ``DeepGPRegressor`` with scikit-learn's GP (anisotropic Matérn 5/2 or RBF,
+plus noise, tuned from three starts on at most 500 rows, conditioned on all) and with gradient
+boosting. ``--family`` compares the default with the variants under ``structure="plain", nu=2.5``,
+on the problems of up to 120 rows. The last rows give geometric means over the problems, and the
+plain mean of the coverage.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ BLACK_HOLES = "black_holes"
 PROBLEMS = [*ANALYTIC, BLACK_HOLES]
 SMALL = [name for name, problem in ANALYTIC.items() if problem.n_rows <= 120]
 FAMILY: dict[str, dict[str, Any]] = {
-    "default": {},
+    "plain": {},
     "stationary": {"n_layers": 1},
     "Dunlop's (α = 1)": {"alpha_mode": "fixed", "heteroscedastic": False},
     "the paper's": {"heteroscedastic": False},
@@ -51,8 +52,14 @@ RULE = ["=" * width for width in COLUMNS.values()]
 def models(args: Namespace) -> dict[str, BaseEstimator]:
     params = {"random_state": 0} | args.params
     if args.family:
-        return {name: DeepGPRegressor(**params | variant) for name, variant in FAMILY.items()}
-    peers = {"scikit-learn GP": StationaryGP(2, tuning_rows=500), "boosting": Boosting()}
+        plain = params | {"structure": "plain", "nu": 2.5}
+        variants = {name: DeepGPRegressor(**plain | own) for name, own in FAMILY.items()}
+        return {"default": DeepGPRegressor(**params)} | variants
+    peers = {
+        "scikit-learn Matérn": StationaryGP(2, tuning_rows=500),
+        "scikit-learn RBF": StationaryGP(2, tuning_rows=500, nu=np.inf),
+        "boosting": Boosting(),
+    }
     return {"skdgp": DeepGPRegressor(**params)} | ({} if args.no_peers else peers)
 
 

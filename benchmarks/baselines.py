@@ -16,18 +16,21 @@ from sklearn.model_selection import cross_val_predict
 
 
 class StationaryGP(RegressorMixin, BaseEstimator):
-    """``GaussianProcessRegressor`` on standardised data, with anisotropic Matérn 5/2 plus noise.
+    """``GaussianProcessRegressor`` on standardised data, with anisotropic Matérn plus noise.
 
     The kernel is fitted on the first ``tuning_rows`` rows, and the GP then conditions on all rows.
+    An infinite ``nu`` is the RBF kernel.
     """
 
-    def __init__(self, n_restarts: int = 0, tuning_rows: int | None = None) -> None:
-        self.n_restarts, self.tuning_rows = n_restarts, tuning_rows
+    def __init__(
+        self, n_restarts: int = 0, tuning_rows: int | None = None, nu: float = 2.5
+    ) -> None:
+        self.n_restarts, self.tuning_rows, self.nu = n_restarts, tuning_rows, nu
 
     def fit(self, X: np.ndarray, y: np.ndarray) -> StationaryGP:
         self.scale_ = X.std(0)
         X, rows = X / self.scale_, slice(self.tuning_rows)
-        matern = Matern(np.ones(X.shape[1]), (1e-2, 1e3), nu=2.5)
+        matern = Matern(np.ones(X.shape[1]), (1e-2, 1e3), nu=self.nu)
         kernel = ConstantKernel(1.0, (1e-2, 1e4)) * matern + WhiteKernel(1e-2, (1e-8, 1.0))
         self.gp_ = GaussianProcessRegressor(
             kernel, normalize_y=True, n_restarts_optimizer=self.n_restarts, random_state=0

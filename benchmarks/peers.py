@@ -29,7 +29,7 @@ LEARNING_RATE = 0.02
 HIDDEN_VARIANCE = 0.05  # at the start
 NOISE = 0.1  # likewise
 PLACING_ROWS = 5000
-DEFAULT_DRAWS = gpytorch.effort.num_likelihood_samples.value()
+DEFAULT_DRAWS = gpytorch.settings.num_likelihood_samples.value()
 BLOCK_ROWS = 1000  # of a prediction
 BLOCK_DRAWS = 50
 
@@ -90,7 +90,7 @@ class GPyTorchDeepGP:
             self.network.train()
         rows = self.rng.choice(len(self.X), self.batch_size, replace=False)
         self.adam.zero_grad()
-        with gpytorch.effort.num_likelihood_samples(1):
+        with gpytorch.settings.num_likelihood_samples(1):
             (-self.elbo(self.network(self.X[rows]), self.y[rows])).backward()
         self.adam.step()
 
@@ -98,7 +98,7 @@ class GPyTorchDeepGP:
         """The mean and std (2, n) of the mixture over draws of the hidden layer, with noise."""
         means, variances = [], []
         passes = math.ceil(draws / BLOCK_DRAWS)  # all of one size, or GPyTorch drops its caches
-        with gpytorch.effort.num_likelihood_samples(math.ceil(draws / passes)):
+        with gpytorch.settings.num_likelihood_samples(math.ceil(draws / passes)):
             for _ in range(passes):
                 f = self.network(x)
                 means.append(f.mean)

@@ -46,7 +46,8 @@ def _with_nodes(model: DeepGPRegressor, count: int) -> DeepGPRegressor:
     old = target.posterior
     with engine_mode():
         arrays = old.arrays | {"nodes": Quadrature.nodes_for(old.network, count)}
-        twin._targets = [replace(target, posterior=type(old)(old.arch, arrays, old.terms))]
+        finer = type(old)(old.arch, arrays, old.terms).calibrated(old.stretch)
+        twin._targets = [replace(target, posterior=finer)]
     return twin
 
 
@@ -112,7 +113,7 @@ def local(args: Namespace) -> None:
 def latency(args: Namespace) -> None:
     X, y, X_test, _ = ANALYTIC["two_cliffs"].split(0)
     model, peer = DeepGPRegressor(random_state=0).fit(X, y), StationaryGP().fit(X, y)
-    print(f"{len(X)} rows, α = {model.alpha_mean_:.2f}")
+    print(f"{len(X)} rows\n{model.structure_}")
     for name, return_std in [("with std", True), ("the mean alone", False)]:
         timers = {m: timer(m.predict, X_test[:1], return_std, calls=100) for m in (model, peer)}
         ours, theirs = (1000 * t for t in interleaved(timers, args.rounds).values())

@@ -52,7 +52,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from skdgp import DeepGPRegressor
 from skdgp._engine.local.neighbors import NeighborIndex
-from skdgp._engine.local.posterior import N_NEIGHBORS
+from skdgp._engine.training.problem import N_NEIGHBORS
 
 MIB, GIB = 2**20, 2**30
 QUERIES = 256
@@ -99,7 +99,7 @@ def _search(X: np.ndarray, queries: np.ndarray, inverse_scale: np.ndarray, round
     building = perf_counter() - start
     exact = NearestNeighbors(n_neighbors=N_NEIGHBORS, algorithm="brute").fit(X * inverse_scale)
     true_distances, true = exact.kneighbors(queries * inverse_scale)
-    found = index.nearest(queries, N_NEIGHBORS)
+    found = index.nearest(queries, N_NEIGHBORS).rows
     recall = (found[:, :, None] == true[:, None]).any(1).mean()
     distances = np.linalg.norm((X[found] - queries[:, None]) * inverse_scale, axis=2)
     timers = {
