@@ -4,8 +4,9 @@ Emulating binary black hole formation
 
 A simulator follows two massive stars, and reports the chirp mass of the pair of black holes that
 they form, or 0 if they form none. So its output has cliffs in 11 dimensions. This fits the
-default deep GP to the 10,000 runs that ship with skdgp, beside a stationary GP (the same
-estimator with one layer), and scores both on the tenth of the runs that they did not see.
+default model to the 10,000 runs that ship with skdgp, beside a stationary GP (the same estimator
+with one layer, which rules out gates too). It scores both on the tenth of the runs that they did
+not see.
 
 The script also takes a larger file of runs, and the paper's settings::
 
@@ -170,7 +171,7 @@ def main():
     names = {
         n: f"Deep GP, {n} layers" if n > 1 else "Stationary GP" for n in sorted({1, *args.layers})
     }
-    panels = {}
+    panels, found = {}, {}
 
     print(f"{len(y):,} runs, {held_out:.0%} of them held out")
     print(
@@ -195,6 +196,7 @@ def main():
                 f"{seconds:7.0f}",
                 flush=True,
             )
+            found.setdefault(name, model.structure_)
             display = EmulationDisplay(
                 y_true=y_test, mean=mean, lower=lower, upper=upper, target_name="chirp mass"
             )
@@ -202,6 +204,9 @@ def main():
         if args.paper and n_layers in PAPER:
             nse, covered = PAPER[n_layers]
             print(f"{'  the paper, on COMPAS':24} {nse:7.2%} {covered:13.1%}")
+
+    for name, structure in found.items():
+        print(f"\n{name}:\n{structure}")
 
     figure = plt.figure(figsize=(4.6 * len(panels), 4.8), layout="constrained")
     axes = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]

@@ -4,7 +4,8 @@ Comparing the family by cross-validation
 
 The stationary GP, the model of Dunlop and others, the paper's model, its extensions and the
 warping deep GP are all settings of one estimator, so scikit-learn's tools can compare them. Here
-each is cross-validated on three small problems. Training is cut short to keep the script quick.
+each is cross-validated on three small problems, with no search for other forms. Training is cut
+short to keep the script quick.
 """
 
 import matplotlib.pyplot as plt
@@ -19,7 +20,7 @@ MODELS = {
     "Stationary": {"n_layers": 1},
     "Dunlop (α = 1)": {"alpha_mode": "fixed", "heteroscedastic": False},
     "The paper's": {"heteroscedastic": False},
-    "Default": {},
+    "Varying amplitude": {},
     "α per input": {"alpha_sharing": "input"},
     "3 layers, α per layer": {"n_layers": 3, "alpha_sharing": "layer"},
     "Width 2": {"hidden_width": 2},
@@ -39,7 +40,9 @@ errors = {problem: [] for problem in PROBLEMS}
 print("CRPS over y's std, as a mean over the folds. Lower is better.")
 print(f"{'':21}", *(f"{problem:>15}" for problem in PROBLEMS))
 for name, settings in MODELS.items():
-    model = DeepGPRegressor(max_iter=100, tol=None, random_state=0, **settings)
+    model = DeepGPRegressor(
+        structure="plain", nu=2.5, max_iter=100, tol=None, random_state=0, **settings
+    )
     for problem, y in PROBLEMS.items():
         scores = cross_val_score(model, X, y, cv=folds, scoring=neg_crps_scorer)
         errors[problem].append(-scores / y.std())

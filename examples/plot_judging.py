@@ -30,8 +30,14 @@ print(check_stationarity(X, y, random_state=0), end="\n\n")
 # and hidden layers that were fitted to all the runs, so they can flatter a model, and a deep one
 # most. Held-out runs, if you can spare them, are the fairer test.
 
-deep = DeepGPRegressor(random_state=0).fit(X, y)
-models = {"Stationary GP": DeepGPRegressor(n_layers=1, random_state=0).fit(X, y), "Deep GP": deep}
+plain = {"structure": "plain", "nu": 2.5, "random_state": 0}
+deep = DeepGPRegressor(**plain).fit(X, y)
+models = {
+    "Stationary GP": DeepGPRegressor(n_layers=1, **plain).fit(X, y),
+    "Deep GP": deep,
+    "The default": DeepGPRegressor(random_state=0).fit(X, y),
+}
+print(models["The default"].structure_, end="\n\n")
 
 print(f"{'':28} {'NSE':>7} {'CRPS':>7} {'95% coverage':>13}")
 for name, model in models.items():

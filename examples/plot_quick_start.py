@@ -3,8 +3,8 @@ Quick start: a step
 ===================
 
 A stationary GP has one length scale. To climb a step it must make that short, and then it rings
-and is unsure even where the function is flat. A deep GP's hidden layer varies the length scale and
-the amplitude, which moves its doubt towards the steps. The two regressors are used in the same way.
+and is unsure even where the function is flat. ``DeepGPRegressor`` finds the jump, and keeps its
+doubt for the gaps in which the jump can lie. The two regressors are used in the same way.
 """
 
 import matplotlib.pyplot as plt
@@ -24,6 +24,7 @@ kernel = ConstantKernel() * Matern(0.1, nu=2.5)
 stationary = GaussianProcessRegressor(kernel, normalize_y=True).fit(X, y)
 deep = DeepGPRegressor(random_state=0).fit(X, y)
 models = {"GaussianProcessRegressor": stationary, "DeepGPRegressor": deep}
+print(deep.structure_)
 
 # %%
 # No model can know where a step lies between two runs, and those gaps hold most of the squared
@@ -50,8 +51,9 @@ for ax, (name, model) in zip(axes, models.items(), strict=True):
 figure.savefig("quick_start.png", dpi=150)
 
 # %%
-# The hidden layer shows what the model has found. Runs are correlated only where it takes similar
-# values, and it sets the output's local length scale.
+# ``structure="plain"`` is the paper's model, which has a hidden layer in place of the gate. Runs
+# are correlated only where that layer takes similar values, and it sets the local length scale.
 
-layers = LayersDisplay.from_estimator(deep, X, feature_names=["x"])
+plain = DeepGPRegressor(structure="plain", random_state=0).fit(X, y)
+layers = LayersDisplay.from_estimator(plain, X, feature_names=["x"])
 layers.figure_.savefig("quick_start_layers.png")

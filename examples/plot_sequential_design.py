@@ -2,7 +2,7 @@
 Choosing the next runs
 ======================
 
-This simulator has a peak and a trough in one corner, and is flat elsewhere. A deep GP learns
+This simulator has a peak and a trough in one corner, and is flat elsewhere. The emulator learns
 where it is hard to predict, so :func:`~skdgp.design.suggest_runs` sends the next runs there. A
 space-filling design spends most of its runs on the plain.
 
