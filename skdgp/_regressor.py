@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,20 +16,21 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import Tags, check_scalar
 from sklearn.utils.metaestimators import available_if
 
-from skdgp._engine.numerics.modes import engine_mode
-from skdgp._engine.numerics.threads import quiet_blas
-from skdgp._engine.training.team import Team, teamwork
-from skdgp._estimator import advice, factors, fitting, persistence, times, unfitted
+from skdgp import _estimator as parts
 from skdgp._estimator.constraints import CONSTRAINTS, check_arguments, for_scikit_learn
-from skdgp._estimator.data import Data, checked_data
-from skdgp._estimator.identity import Identity
-from skdgp._estimator.likelihood import stationary_likelihood
 from skdgp._estimator.limits import require_joint
 from skdgp._estimator.seeds import seed_from
-from skdgp._estimator.settings import Settings
-from skdgp._estimator.structure import Structure, Wording
-from skdgp._estimator.target import Target, stacked, stacked_pairs
-from skdgp._estimator.validation import check_inputs
+from skdgp._estimator.stacking import stacked, stacked_pairs
+
+if TYPE_CHECKING:
+    from skdgp._engine.training.team import Team
+    from skdgp._estimator.data import Data
+    from skdgp._estimator.fitting import Earlier
+    from skdgp._estimator.identity import Identity
+    from skdgp._estimator.settings import Settings
+    from skdgp._estimator.structure import Structure
+    from skdgp._estimator.target import Target
+    from skdgp._estimator.times import TimeUnits
 
 
 def _streams(model: DeepGPRegressor) -> bool:
@@ -109,8 +110,11 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     distributed : bool, default=False
         Fit one ``"inducing"`` model over the ranks of ``torch.distributed``, each of which passes
         its own rows to ``fit``.
+    n_jobs : int, default=None
+        Processes that fit several targets, or the members of a large fit, at once. None is 1 unless
+        in a ``joblib.parallel_backend`` context, and -1 is all cores. Results do not depend on it.
     verbose : int, default=0
-        1 shows what the search tries and keeps, and a progress bar for each training.
+        1 shows the fit's progress and the time left, and what the search tries and keeps.
     device : str or torch.device, default="cpu"
         Where torch computes.
     random_state : int, RandomState or None, default=None
@@ -195,7 +199,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _runs: tuple[np.ndarray, ...] | None  # X, y and alpha
     _lineage: Identity
     _seed: int
-    _time_units: times.TimeUnits | None = None  # None before fit, or if they were not saved
+    _time_units: TimeUnits | None = None  # None before fit, or if they were not saved
 
     def __init__(
         self,
@@ -222,6 +226,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         warm_start: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
         distributed: bool = False,
+        n_jobs: int | None = None,
         verbose: int = 0,
         device: Any = "cpu",
         random_state: Any = None,
@@ -254,6 +259,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.warm_start = warm_start
         self.checkpoint = checkpoint
         self.distributed = distributed
+        self.n_jobs = n_jobs
         self.verbose = verbose
         self.device = device
         self.random_state = random_state
@@ -267,32 +273,32 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _settings(self) -> Settings:
         arguments = {name: getattr(self, name) for name in CONSTRAINTS}
         check_arguments(type(self).__name__, CONSTRAINTS, arguments)
-        return Settings.of(self)
+        return parts.settings.Settings.of(self)
 
     def _data(self, settings: Settings, X: ArrayLike, y: ArrayLike, *, reset: bool) -> Data:
         settings.check_for_training()
         if not reset:
-            return checked_data(settings, self._rows(X), y)
-        rows, self._time_units = check_inputs(self, X, self.kernel, reset=True)
-        return checked_data(settings, rows, y)
+            return parts.data.checked_data(settings, self._rows(X), y)
+        rows, self._time_units = parts.validation.check_inputs(self, X, self.kernel, reset=True)
+        return parts.data.checked_data(settings, rows, y)
 
     def _rows(self, X: ArrayLike) -> np.ndarray:
-        return check_inputs(self, X, self.kernel, self._time_units)[0]
+        return parts.validation.check_inputs(self, X, self.kernel, self._time_units)[0]
 
     def _names(self) -> list[str] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
-    def _earlier(self) -> fitting.Earlier | None:
+    def _earlier(self) -> Earlier | None:
         if not self.__sklearn_is_fitted__():
             return None
-        return fitting.Earlier(self._targets, self._lineage, self._seed, self._runs)
+        return parts.fitting.Earlier(self._targets, self._lineage, self._seed, self._runs)
 
     @contextmanager
     def _training(self, *, distributed: bool = False) -> Iterator[tuple[Settings, Team]]:
         """A fit that fails or is interrupted leaves the estimator as it was, on every rank."""
         before = dict(vars(self))
         try:
-            with teamwork(distributed) as team, engine_mode(), quiet_blas():
+            with parts.fitting.prepared(distributed) as team:
                 yield self._settings(), team
         except BaseException:
             self.__dict__ = before
@@ -315,9 +321,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with self._training(distributed=self.distributed) as (settings, team):
             data = self._data(settings, X, y, reset=True)
             self.__dict__.update(
-                fitting.fit(settings, (X, y), data, self._earlier(), team, self._names())
+                parts.fitting.fit(settings, (X, y), data, self._earlier(), team, self._names())
             )
-            advice.review(settings, self._targets, *self._kept_runs())
+            parts.advice.review(settings, self._targets, *self._kept_runs())
         return self
 
     @available_if(_streams)
@@ -348,9 +354,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with self._training() as (settings, _):
             earlier = self._earlier()
             data = self._data(settings, X, y, reset=earlier is None)
-            self.__dict__.update(fitting.partial_fit(settings, data, earlier, n_total))
+            self.__dict__.update(parts.fitting.partial_fit(settings, data, earlier, n_total))
             if earlier is None:
-                advice.review(settings, self._targets, *data, finished=False)
+                parts.advice.review(settings, self._targets, *data, finished=False)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -395,7 +401,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_cov:
             require_joint(len(rows), "return_cov", 2 * len(getattr(self, "_targets", [None])))
         if not self.__sklearn_is_fitted__():
-            return unfitted.predict(self._settings(), rows, return_std, return_cov)
+            return parts.unfitted.predict(self._settings(), rows, return_std, return_cov)
         if return_cov:
             return stacked_pairs([target.mean_and_covariance(rows) for target in self._targets])
         if return_std:
@@ -443,7 +449,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
         if not self.__sklearn_is_fitted__():
             require_joint(len(rows), "sample_y", n_samples=n_samples)
-            return unfitted.sample(self._settings(), rows, n_samples, random_state)
+            return parts.unfitted.sample(self._settings(), rows, n_samples, random_state)
         require_joint(len(rows), "sample_y", 3 * self._targets[0].hidden_shape[1], n_samples)
         rng = np.random.default_rng(seed_from(random_state))
         return stacked([target.samples(rows, n_samples, rng) for target in self._targets], axis=1)
@@ -532,7 +538,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 raise ValueError("Gradient can only be evaluated for theta!=None")
             return self.log_marginal_likelihood_value_
         X, y, alpha = self.X_train_, self.y_train_, self._kept_runs()[2]
-        return stationary_likelihood(self._targets, X, y, alpha, theta, eval_gradient)
+        return parts.likelihood.stationary_likelihood(
+            self._targets, X, y, alpha, theta, eval_gradient
+        )
 
     def _kept_runs(self) -> tuple[np.ndarray, ...]:
         self._require_fit()
@@ -547,7 +555,10 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """The members and their weights, which print in words. A list for several targets."""
         self._require_fit()
         names = self._names()
-        found = [Wording(t.units, names).structure(t.posterior.members()) for t in self._targets]
+        found = [
+            parts.structure.Wording(t.units, names).structure(t.posterior.members())
+            for t in self._targets
+        ]
         return found[0] if len(found) == 1 else found
 
     @property
@@ -573,9 +584,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _factor(self, name: str) -> np.ndarray:
         self._require_fit()
-        factors.require_one_gp(self._targets, name)
+        parts.factors.require_one_gp(self._targets, name)
         X, _, alpha = self._kept_runs()
-        return factors.lower_factor(self._targets[0], X, alpha)
+        return parts.factors.lower_factor(self._targets[0], X, alpha)
 
     @property
     def L_(self) -> np.ndarray:
@@ -588,16 +599,16 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def alpha_(self) -> np.ndarray:
         """The weights K⁻¹ ``y_train_``, wherever ``L_`` exists. It is not the α of exp(αf)."""
-        return factors.dual_weights(self._factor("alpha_"), self.y_train_)
+        return parts.factors.dual_weights(self._factor("alpha_"), self.y_train_)
 
     def __getstate__(self) -> dict[str, Any]:
-        return persistence.saved(super().__getstate__())
+        return parts.persistence.saved(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         defaults = vars(DeepGPRegressor())  # for parameters that are newer than the saved model
-        super().__setstate__(defaults | persistence.restored(state))
+        super().__setstate__(defaults | parts.persistence.restored(state))
         if "_time_units" not in state and state.get("_runs") is not None:
-            self._time_units = times.units_of(state["_runs"][0])
+            self._time_units = parts.times.units_of(state["_runs"][0])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

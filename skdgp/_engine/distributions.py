@@ -14,7 +14,7 @@ from scipy.special import factorial, ndtri
 from torch import Tensor
 
 from skdgp._engine.forms.transforms import Transform
-from skdgp._engine.numerics.arrays import as_array, as_tensor, linearised
+from skdgp._engine.numerics.arrays import A, as_array, as_tensor, linearised
 from skdgp._engine.numerics.linalg import diagonal
 
 BISECTIONS = 60
@@ -25,12 +25,13 @@ WEIGHTS /= WEIGHTS.sum()
 EXPANSION = (hermevander(NODES, N_NODES - 1) / np.sqrt(factorial(np.arange(N_NODES)))).T * WEIGHTS
 
 Moments = tuple[Tensor, Tensor]  # means and variances
+ArrayMoments = tuple[np.ndarray, np.ndarray]
 
 
-def blended(parts: Moments, weights: Tensor) -> Moments:
+def blended(parts: tuple[A, A], weights: A) -> tuple[A, A]:
     """The moments of a mixture along the first axis."""
     mean = (weights * parts[0]).sum(0)
-    return mean, (weights * (parts[1] + (parts[0] - mean).square())).sum(0)
+    return mean, (weights * (parts[1] + (parts[0] - mean) ** 2)).sum(0)
 
 
 def stacked(parts: Sequence[Moments]) -> Moments:
@@ -89,19 +90,22 @@ def untransformed(transform: Transform, t: Tensor) -> Tensor:
     return as_tensor(y, t.device)
 
 
-def _at_nodes(transform: Transform, mean: Tensor, variance: Tensor) -> Tensor:
+def _at_nodes(transform: Transform, mean: A, variance: A) -> A:
     """y (..., nodes) across a normal t."""
+    if isinstance(mean, np.ndarray):
+        return transform.inverse(mean[..., None] + np.sqrt(variance)[..., None] * NODES)
     nodes = as_tensor(NODES, mean.device)
     return untransformed(transform, mean[..., None] + variance.sqrt()[..., None] * nodes)
 
 
-def transformed_moments(transform: Transform, mean: Tensor, variance: Tensor) -> Moments:
+def transformed_moments(transform: Transform, mean: A, variance: A) -> tuple[A, A]:
     """Those of y, where t is normal."""
     if transform.is_affine:
         return transform.shift + transform.scale * mean, transform.scale**2 * variance
-    y, weights = _at_nodes(transform, mean, variance), as_tensor(WEIGHTS, mean.device)
+    y = _at_nodes(transform, mean, variance)
+    weights = WEIGHTS if isinstance(y, np.ndarray) else as_tensor(WEIGHTS, y.device)
     mean = y @ weights
-    return mean, (y - mean[..., None]).square() @ weights
+    return mean, (y - mean[..., None]) ** 2 @ weights
 
 
 def transformed_covariance(transform: Transform, mean: Tensor, C: Tensor) -> Moments:

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skdgp._engine.distributions import Distribution, Moments
+from skdgp._engine.distributions import ArrayMoments, Distribution, Moments
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.model.dense import FixedTerms
+from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import symmetric_root
 from skdgp._engine.numerics.randomness import normal
 from skdgp._engine.twins import Twins
@@ -87,6 +88,7 @@ class Fit(NamedTuple):
 class Posterior(ABC):
     """A fitted model of one target. It is built from plain arrays, and never changes."""
 
+    is_normal: ClassVar[bool] = False  # whether each row has one normal distribution
     block_rows: int  # how many rows to hand to ``mean`` and ``distribution`` at once
     device: torch.device
     kind: ClassVar[str]  # its name in a saved state
@@ -100,7 +102,18 @@ class Posterior(ABC):
         """The predictive mean (n,), at less cost where possible."""
         return self.distribution(X).moments()[0]
 
+    def array_mean(self, X: np.ndarray) -> np.ndarray:
+        """``mean`` for any number of rows, without autograd, and without torch where possible."""
+        return as_array(self.in_blocks(self.mean, as_tensor(X, self.device)))
+
+    def array_moments(self, X: np.ndarray) -> ArrayMoments:
+        """Likewise, ``moments``."""
+        mean, variance = self.moments(as_tensor(X, self.device))
+        return as_array(mean), as_array(variance)
+
     def in_blocks(self, compute: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+        if len(X) <= self.block_rows:
+            return compute(X)
         return torch.cat([compute(block) for block in X.split(self.block_rows)], -1)
 
     def moments(self, X: Tensor) -> Moments:
@@ -128,6 +141,9 @@ class Posterior(ABC):
     def calibrated(self, stretch: Stretch) -> Posterior:
         """A single GP with its variance scaled."""
         raise NotImplementedError
+
+    def lighten(self) -> None:  # noqa: B027
+        """Free what is large and can be computed again."""
 
     def hidden_layers(self, X: Tensor) -> Moments | None:
         """Means and variances (n, functions), or None if there are no such layers."""

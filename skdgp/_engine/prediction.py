@@ -15,39 +15,47 @@ from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.posterior import Posterior
 from skdgp._engine.twins import Twins
 
+ARRAY_ROWS = 8192  # at a time; a posterior takes them in blocks of its own size
 
-def _checked(values: Tensor) -> np.ndarray:
-    array = as_array(values)
+
+def _checked(values: Tensor | np.ndarray) -> np.ndarray:
+    array = values if isinstance(values, np.ndarray) else as_array(values)
     if not np.isfinite(array).all():
         raise NumericalError("A prediction overflowed. Look for extreme values in X.")
     return array
 
 
-def _in_blocks(
-    posterior: Posterior, X: Rows, compute: Callable[[Tensor], Sequence[Tensor]]
+def _gathered(
+    X: Rows, size: int, compute: Callable[[np.ndarray], Sequence[Tensor | np.ndarray]]
 ) -> list[np.ndarray]:
-    """Gather results whose first axis is the rows."""
+    """Results whose first axis is the rows."""
     results: list[np.ndarray] = []
     with engine_mode():
-        for start in range(0, len(X), posterior.block_rows):
-            rows = slice(start, start + posterior.block_rows)
-            parts = compute(as_tensor(X[rows], posterior.device))
+        if len(X) <= size:
+            return [_checked(part) for part in compute(X[:])]
+        for start in range(0, len(X), size):
+            rows = slice(start, start + size)
+            parts = compute(X[rows])
             results = results or [np.empty((len(X), *part.shape[1:])) for part in parts]
             for result, part in zip(results, parts, strict=True):
                 result[rows] = _checked(part)
     return results
 
 
+def _in_blocks(
+    posterior: Posterior, X: Rows, compute: Callable[[Tensor], Sequence[Tensor]]
+) -> list[np.ndarray]:
+    size = min(posterior.block_rows, ARRAY_ROWS)
+    return _gathered(X, size, lambda x: compute(as_tensor(x, posterior.device)))
+
+
 def mean(posterior: Posterior, X: Rows) -> np.ndarray:
-    return _in_blocks(posterior, X, lambda x: [posterior.mean(x)])[0]
+    return _gathered(X, ARRAY_ROWS, lambda x: [posterior.array_mean(x)])[0]
 
 
 def mean_and_std(posterior: Posterior, X: Rows) -> list[np.ndarray]:
-    def compute(x: Tensor) -> list[Tensor]:
-        mean, variance = posterior.distribution(x).moments()
-        return [mean, variance.sqrt()]
-
-    return _in_blocks(posterior, X, compute)
+    mean, variance = _gathered(X, ARRAY_ROWS, posterior.array_moments)
+    return [mean, np.sqrt(variance, out=variance)]
 
 
 def interval(posterior: Posterior, X: Rows, coverage: float) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.linalg import lapack, qr, solve_triangular
 
+from skdgp._engine.numerics import triangles
 from skdgp._engine.numerics.arrays import Rows
 
 NEARNESS = 0.15  # runs share a cell of this many typical gaps
@@ -55,7 +56,8 @@ class Twins(NamedTuple):
 
     def shares(self) -> ndarray:
         """Each run's part in a score, in which a cluster counts once."""
-        _, group, counts = np.unique(self.labels.T, axis=0, return_inverse=True, return_counts=True)
+        keys = self.labels.T if len(self.labels) > 1 else self.labels[0]
+        _, group, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
         return 1 / counts[group.ravel()]
 
     def together(self, rows: ndarray, others: ndarray) -> ndarray:
@@ -67,9 +69,10 @@ class Twins(NamedTuple):
         """Sets of more than one run, each with a mask of those that are left out with it."""
         for axis, labels in enumerate(self.labels):
             order = labels.argsort(kind="stable")
-            for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-                if len(rows) > 1:
-                    yield rows, self.axis[rows] == axis
+            ends = np.concatenate([[0], np.flatnonzero(np.diff(labels[order])) + 1, [len(order)]])
+            for i in np.flatnonzero(np.diff(ends) > 1):
+                rows = order[ends[i] : ends[i + 1]]
+                yield rows, self.axis[rows] == axis
 
 
 def _grid_levels(X: Rows, otherwise: ndarray) -> ndarray:
@@ -89,7 +92,7 @@ def left_out(factor: ndarray, y: ndarray, twins: Twins) -> tuple[ndarray, ndarra
     Freeing some values is least squares on their columns of L⁻¹, which keeps twice the digits
     that a block of K⁻¹ would.
     """
-    W = lapack.dtrtri(factor, lower=True)[0]
+    W = triangles.inverse(factor)
     white = solve_triangular(factor, y, lower=True, check_finite=False)
     variances = 1 / np.einsum("ij,ij->j", W, W)
     errors = white @ W * variances

@@ -2,3 +2,43 @@
 
 It may import the engine, and never the estimator itself.
 """
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+__all__ = [
+    "advice",
+    "data",
+    "factors",
+    "fitting",
+    "likelihood",
+    "persistence",
+    "settings",
+    "structure",
+    "times",
+    "unfitted",
+    "validation",
+]
+
+if TYPE_CHECKING:
+    from skdgp._estimator import (
+        advice,
+        data,
+        factors,
+        fitting,
+        likelihood,
+        persistence,
+        settings,
+        structure,
+        times,
+        unfitted,
+        validation,
+    )
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        """These modules bring in torch, which takes seconds, so each waits for its first use."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return import_module(f"{__name__}.{name}")

@@ -13,7 +13,8 @@ from skdgp._engine.posterior import Fit
 from skdgp._engine.training.problem import Problem
 from skdgp._estimator.kernels import KernelParts, is_silent
 from skdgp._estimator.scaling import Units
-from skdgp._estimator.target import Target, stacked
+from skdgp._estimator.stacking import stacked
+from skdgp._estimator.target import Target
 
 
 def fitted_target(problem: Problem, parts: KernelParts, units: Units, fit: Fit) -> Target:

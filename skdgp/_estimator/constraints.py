@@ -8,16 +8,14 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy.sparse import issparse
 from sklearn.gaussian_process.kernels import Kernel
-
-from skdgp._estimator.kernels import NUS
 
 try:
     from sklearn.utils._param_validation import InvalidParameterError
@@ -66,6 +64,12 @@ def _is_seed(value: Any) -> bool:
     return value is None or isinstance(value, np.random.RandomState)
 
 
+def _is_device(value: Any) -> bool:
+    """Whoever has one has imported torch."""
+    return isinstance(value, getattr(sys.modules.get("torch"), "device", ()))
+
+
+NUS = (0.5, 1.5, 2.5, math.inf)
 NONE = Rule("None", lambda v: v is None, None)
 BOOLEAN = Rule("a bool", lambda v: isinstance(v, bool | np.bool_), "boolean")
 ARRAY = Rule("an array-like", _is_array, "array-like")
@@ -73,6 +77,8 @@ SEED = Rule("an int in the range [0, 2**32), a RandomState or None", _is_seed, "
 COUNT, NATURAL = _from(Integral, 1), _from(Integral, 0)
 NON_NEGATIVE, POSITIVE = _from(Real, 0), _from(Real, 0, strict=True)
 SMOOTHNESS = _among(Real, *NUS)
+JOBS = Rule("an int other than 0", lambda v: isinstance(v, Integral) and v != 0, Integral)
+DEVICE = Rule("a torch.device", _is_device, ("HasMethods", {"methods": ["__enter__"]}))
 
 CONSTRAINTS: dict[str, list[Rule]] = {
     "kernel": [NONE, _instance(Kernel)],
@@ -97,8 +103,9 @@ CONSTRAINTS: dict[str, list[Rule]] = {
     "warm_start": [BOOLEAN],
     "checkpoint": [_instance(str), _instance(os.PathLike), NONE],
     "distributed": [BOOLEAN],
+    "n_jobs": [JOBS, NONE],
     "verbose": [NATURAL, BOOLEAN],
-    "device": [_instance(str), _instance(torch.device)],
+    "device": [_instance(str), DEVICE],
     "random_state": [SEED],
     "alpha": [NON_NEGATIVE, ARRAY],
     "optimizer": [_among(str, "fmin_l_bfgs_b"), Rule("a callable", callable, callable), NONE],

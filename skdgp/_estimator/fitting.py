@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +14,14 @@ from sklearn.exceptions import ConvergenceWarning
 from skdgp._engine import conditionings
 from skdgp._engine.inducing.posterior import InducingPosterior
 from skdgp._engine.inducing.streaming import Stream, continue_stream, stream_after_fit
+from skdgp._engine.model.runs import Runs
+from skdgp._engine.numerics.modes import fitting_mode
 from skdgp._engine.numerics.notices import warn
+from skdgp._engine.numerics.threads import one_thread
+from skdgp._engine.posterior import Posterior
+from skdgp._engine.training import jobs, progress
 from skdgp._engine.training.checkpoint import Checkpoint
-from skdgp._engine.training.team import Team
+from skdgp._engine.training.team import Team, teamwork
 from skdgp._estimator import identity, planning
 from skdgp._estimator.agreement import require_agreement, require_same_start
 from skdgp._estimator.attributes import fitted_attributes, fitted_target
@@ -25,6 +32,7 @@ from skdgp._estimator.data import (
     with_repeats_averaged,
 )
 from skdgp._estimator.identity import Identity
+from skdgp._estimator.scaling import Units
 from skdgp._estimator.seeds import seed_from
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.structure import Wording
@@ -39,6 +47,34 @@ class Earlier(NamedTuple):
     lineage: Identity
     seed: int
     runs: tuple[np.ndarray, ...] | None  # X, y and alpha, if they were kept
+
+
+class _Task(NamedTuple):
+    """The fit of one target."""
+
+    settings: Settings
+    runs: Runs
+    units: Units
+    seed: int
+    previous: Posterior | None
+    means: dict[str, Any]  # fields of its ``Problem``
+
+    def fit(self, conditioning: str, engine: str, names: Sequence[str] | None) -> tuple[Any, Any]:
+        """Its ``Target`` and its ``Fit``."""
+        parts, problem = planning.problem(
+            self.settings, conditioning, self.runs, self.units, self.seed
+        )
+        problem = replace(problem, **self.means)
+        tell = Wording(self.units, names).tell if progress.is_shown() else lambda *_: None
+        found = conditionings.fit(problem, engine, self.previous, tell)
+        return fitted_target(problem, parts, self.units, found), found
+
+
+@contextmanager
+def prepared(distributed: bool) -> Iterator[Team]:
+    """What every call that trains runs inside."""
+    with teamwork(distributed) as team, fitting_mode():
+        yield team
 
 
 def _seed_and_checkpoint(
@@ -76,18 +112,23 @@ def fit(
     if settings.noise_level == 0 and conditioning != "inducing":
         data = with_repeats_averaged(data)
 
-    targets, fits = [], []
+    # Large matrices are worth torch's threads. All else runs on one, whatever ``n_jobs`` is.
+    threaded = engine == "inducing" or (engine == "exact" and n_rows > planning.EXACT_ROWS)
+    n_jobs = 1 if threaded or checkpoint else jobs.usable(settings.n_jobs)
+    work = []
     for j, (own, units) in enumerate(
         zip(settings.for_targets(len(all_units)), all_units, strict=True)
     ):
         previous = None
         if warm and warm[j].units.resembles(units):
             previous, units = warm[j].posterior, warm[j].units
-        parts, problem = planning.problem(own, conditioning, data.runs(j, units), units, seed)
-        problem = replace(problem, n_rows=n_rows, team=team, checkpoint=checkpoint, path=str(j))
-        tell = Wording(units, names).tell if settings.verbose else lambda *_: None
-        fits.append(conditionings.fit(problem, engine, previous, tell))
-        targets.append(fitted_target(problem, parts, units, fits[-1]))
+        means = {"n_rows": n_rows, "team": team, "checkpoint": checkpoint, "n_jobs": n_jobs}
+        task = _Task(own, data.runs(j, units), units, seed, previous, means | {"path": str(j)})
+        label = f"target {j + 1} of {len(all_units)}" if len(all_units) > 1 else ""
+        work.append(jobs.Job(label, partial(task.fit, conditioning, engine, names)))
+    threads = nullcontext() if threaded else one_thread()
+    with threads, progress.shown(bool(settings.verbose) and team.rank == 0):
+        targets, fits = map(list, zip(*jobs.run(work, n_jobs), strict=True))
     if (
         settings.max_iter is not None
         and settings.tol is not None
@@ -99,7 +140,8 @@ def fit(
             ConvergenceWarning,
         )
     rest = {"conditioning_": conditioning, "_runs": kept, "_lineage": lineage, "_seed": seed}
-    return fitted_attributes(settings.alpha_sharing, problem.arch, targets, fits) | rest
+    arch = settings.architecture(conditioning, data.X.shape[1])
+    return fitted_attributes(settings.alpha_sharing, arch, targets, fits) | rest
 
 
 def _stream_so_far(earlier: Earlier, j: int) -> Stream:
@@ -148,7 +190,8 @@ def partial_fit(
         assert previous is None or isinstance(previous, InducingPosterior)  # by the lineage
         stream = _stream_so_far(earlier, j) if earlier else {"seen": 0}
         parts, problem = planning.problem(own, "inducing", data.runs(j, units), units, seed)
-        result, stream = continue_stream(problem, previous, stream, n_total)
+        with progress.shown(bool(settings.verbose)):
+            result, stream = continue_stream(problem, previous, stream, n_total)
         target = fitted_target(problem, parts, units, result)
         targets.append(replace(target, stream=stream, n_rows=n_total or stream["seen"]))
         fits.append(result)

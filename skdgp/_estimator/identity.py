@@ -20,7 +20,7 @@ from skdgp._estimator.target import Target
 Identity = dict[str, str]
 
 # Parameters that do not change what is fitted, or that are part of the data.
-INCIDENTAL = {"checkpoint", "verbose", "copy_X_train", "device", "alpha"}
+INCIDENTAL = {"checkpoint", "n_jobs", "verbose", "copy_X_train", "device", "alpha"}
 # Beside the architecture, those that give the fitted arrays their shapes and their meaning.
 SHAPING = ("kernel", "n_inducing", "normalize_y", "optimizer", "structure")
 # These fit many copies of an estimator. The first turns a copy's error into a score of NaN.

@@ -28,9 +28,8 @@ from sklearn.gaussian_process.kernels import (
 )
 
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, NO_NOISE, Bounds
+from skdgp._estimator.constraints import NUS
 from skdgp._estimator.scaling import Units
-
-NUS = (0.5, 1.5, 2.5, math.inf)
 
 
 def _operands(kernel: Kernel, operation: type[Sum | Product]) -> list[Kernel]:

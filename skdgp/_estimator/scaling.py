@@ -65,7 +65,7 @@ class ScaledRows:
     def __getitem__(self, rows: Any, /) -> np.ndarray:
         with np.errstate(over="ignore"):
             scaled = (np.asarray(self.array[rows], dtype=np.float64) - self.shift) / self.scale
-        return scaled.clip(-FARTHEST, FARTHEST, out=scaled)
+        return np.minimum(np.maximum(scaled, -FARTHEST, out=scaled), FARTHEST, out=scaled)
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,7 @@ class Settings:
     warm_start: bool
     checkpoint: str | os.PathLike[str] | None
     distributed: bool
+    n_jobs: int | None
     verbose: int
     device: str | torch.device
     random_state: RandomState

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +12,7 @@ from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.terms import Joint, Product, Ridge, Term, Trend
 from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.posterior import Description, Members
+from skdgp._engine.training import progress
 from skdgp._estimator.scaling import Units
 
 SMOOTHNESS = {0.5: "rough", 1.5: "slightly rough", 2.5: "fairly smooth", math.inf: "smooth"}
@@ -71,7 +71,7 @@ class Wording:
         return Structure(tuple(order), tuple(weights[words] for words in order))
 
     def tell(self, verb: str, member: Description, remark: str) -> None:
-        print(f"{verb} {self.member(member)}: {remark}", file=sys.stderr)
+        progress.say(f"{verb} {self.member(member)}: {remark}")
 
     def member(self, member: Description, level: tuple[float, float] | None = None) -> str:
         """``level`` is the shift and scale from the member's y to the user's."""

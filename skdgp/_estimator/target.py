@@ -42,6 +42,9 @@ class Target:
         return [self.units.values(mean), self.units.spreads(std)]
 
     def mean_and_covariance(self, X: np.ndarray) -> list[np.ndarray]:
+        if len(X) == 1:
+            mean, std = self.mean_and_std(X)
+            return [mean, np.square(std)[None]]
         covariance = prediction.covariance(self.posterior, self.units.inputs(X))
         return [self.mean(X), self.units.spreads(self.units.spreads(covariance))]
 
@@ -84,13 +87,3 @@ class Target:
         with engine_mode():
             posterior = conditionings.restore(saved, terms, device)
         return replace(cls(**state), posterior=posterior, units=units)
-
-
-def stacked(results: list[Any], axis: int = -1) -> Any:
-    """One target's result as it is, or several along a new axis, as scikit-learn has them."""
-    return results[0] if len(results) == 1 else np.stack(results, axis)
-
-
-def stacked_pairs(results: list[list[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    first, second = zip(*results, strict=True)
-    return stacked(list(first)), stacked(list(second))

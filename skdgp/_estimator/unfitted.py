@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from skdgp._estimator.kernels import KernelParts, members, unfitted_kernel
 from skdgp._estimator.seeds import RandomState
 from skdgp._estimator.settings import Settings
-from skdgp._estimator.target import stacked
+from skdgp._estimator.stacking import stacked
 
 
 def _kernel(settings: Settings) -> Kernel:

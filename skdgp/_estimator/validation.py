@@ -13,6 +13,8 @@ from sklearn.utils.validation import validate_data
 from skdgp._estimator.scaling import blocks
 from skdgp._estimator.times import TimeUnits, counted
 
+FEW_NUMBERS = 2**16
+
 
 def _with_gaps_as_nan(array: Any) -> Any:
     """scikit-learn's checks drop a mask, and overlook None in a list."""
@@ -21,6 +23,18 @@ def _with_gaps_as_nan(array: Any) -> Any:
     if isinstance(array, list | tuple) and np.asarray(array).dtype == object:
         return np.asarray(array)  # whose objects they do turn into numbers
     return array
+
+
+def _passes_as_it_is(estimator: BaseEstimator, X: Any) -> bool:
+    """Whether X is a few rows that scikit-learn's checks, which are slow, would hand back."""
+    return (
+        type(X) is np.ndarray
+        and X.dtype == np.float64
+        and X.shape[1:] == (getattr(estimator, "n_features_in_", None),)
+        and 0 < X.size <= FEW_NUMBERS
+        and not hasattr(estimator, "feature_names_in_")
+        and bool(np.isfinite(X).all())
+    )
 
 
 def check_inputs(
@@ -35,6 +49,8 @@ def check_inputs(
 
     scikit-learn records the columns on the estimator, or compares them with those recorded.
     """
+    if not reset and _passes_as_it_is(estimator, X):
+        return X, {}
     try:
         X = _with_gaps_as_nan(X)
         numbers, own_units = counted(X, time_units)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,10 +12,13 @@ from numpy import ndarray
 from scipy.linalg import blas
 from torch import Tensor
 
-from skdgp._engine.distributions import Moments, Normals
+from skdgp._engine.distributions import ArrayMoments, Moments, Normals
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import NEGLIGIBLE_NOISE, Conditioned, Table
-from skdgp._engine.numerics.arrays import as_array, as_tensor, linearised
+from skdgp._engine.forms.matern import CACHED
+from skdgp._engine.forms.stack import Stack
+from skdgp._engine.numerics import triangles
+from skdgp._engine.numerics.arrays import A, as_array, as_tensor, linearised
 from skdgp._engine.numerics.linalg import ROUNDING, checked_variance
 from skdgp._engine.posterior import (
     BLOCK_ELEMENTS,
@@ -35,15 +39,33 @@ PLAIN_ROUNDING = 1e-13  # of the mean; where it may be more, the mean takes the 
 class StationaryPosterior(Posterior):
     """It works in NumPy, and hands autograd the gradients for X."""
 
-    kind = "stationary"
+    kind, is_normal = "stationary", True
     stretch = Stretch()
 
     def __init__(self, form: Form, table: Table, device: torch.device | str) -> None:
         self.form, self.table, self.device = form, table, torch.device(device)
-        self.runs = Conditioned(form, table)
-        self.block_rows = max(256, BLOCK_ELEMENTS // len(table.y))
-        size = float(np.linalg.norm(self.runs.weights * form.diagonal(self.runs.points)))
+        runs = Conditioned(form, table)
+        self.points, self.weights, self._factor = runs.points, runs.weights, [runs.factor]
+        self.log_likelihood, self.block_rows = (
+            runs.log_likelihood,
+            BLOCK_ELEMENTS * 8 // len(table.y),
+        )
+        size = float(np.linalg.norm(self.weights * form.diagonal(self.points)))
         self.delicate = np.finfo(float).eps * size > PLAIN_ROUNDING
+
+    @property
+    def factor(self) -> ndarray:
+        """It is held in a list, which calibrated twins share."""
+        if not self._factor:
+            self._factor[:] = [Conditioned(self.form, self.table).factor]
+        return self._factor[0]
+
+    def lighten(self) -> None:
+        self._factor.clear()
+
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack(self.form, self.points)
 
     def calibrated(self, stretch: Stretch) -> StationaryPosterior:
         twin = copy(self)
@@ -55,27 +77,62 @@ class StationaryPosterior(Posterior):
         if not X.requires_grad:
             return as_tensor(values, self.device)
         x = as_array(X)
-        slopes = self.form.slopes(self.form.points(x), self.runs.points, W, diagonal)
+        slopes = self.form.slopes(self.form.points(x), self.points, W, diagonal)
         return linearised(values, X, slopes * self.form.point_slopes(x))
 
-    def _mean(self, X: Tensor, U: ndarray, K: ndarray | None = None) -> Tensor:
-        points, weights = self.runs.points, self.runs.weights
+    def _mean(self, U: ndarray, K: ndarray | None = None) -> ndarray:
+        if K is not None and not self.delicate:
+            return K @ self.weights
+        step = max(16, CACHED // len(self.weights))
+        if len(U) > step:
+            return np.concatenate([self._mean(U[i : i + step]) for i in range(0, len(U), step)])
         if self.delicate:
-            return self._tensor(self.form.applied(U, points, weights), X, weights)
-        return self._tensor((self.form.matrix(U, points) if K is None else K) @ weights, X, weights)
+            return self.form.applied(U, self.points, self.weights)
+        return self.form.matrix(U, self.points) @ self.weights
+
+    def _one(self, U: ndarray) -> tuple[ndarray, ndarray]:
+        """The mean at one point, and its covariances with the runs."""
+        if not self.delicate:
+            K = self._stack.covariances(U)[None]
+            return K @ self.weights, K
+        k, change = self._stack.covariances_and_change(U)
+        return np.array([k @ self.weights + change @ self.weights]), (k + change)[None]
+
+    def _latent(self, prior: ndarray | float, K: ndarray) -> tuple[ndarray, ndarray]:
+        """The variance, and L⁻¹Kᵀ."""
+        V = triangles.solved(self.factor, K.T)
+        return (1 + ROUNDING) * prior - np.einsum("ij,ij->j", V, V), V
+
+    def _variance(self, latent: A) -> A:
+        return self.stretch.latent * checked_variance(latent) + self._noise
+
+    def array_mean(self, X: ndarray) -> ndarray:
+        U = self.form.points(X)
+        return self._one(U)[0] if len(U) == 1 else self._mean(U)
+
+    def array_moments(self, X: ndarray) -> ArrayMoments:
+        if len(X) > (step := self.block_rows):
+            parts = [self.array_moments(X[i : i + step]) for i in range(0, len(X), step)]
+            mean, variance = np.concatenate(parts, 1)
+            return mean, variance
+        U = self.form.points(X)
+        if len(U) == 1:
+            mean, K = self._one(U)
+            return mean, self._variance(self._latent(self._stack.diagonal(U), K)[0])
+        K = self.form.matrix(U, self.points)
+        return self._mean(U, K), self._variance(self._latent(self.form.diagonal(U), K)[0])
 
     def mean(self, X: Tensor) -> Tensor:
-        return self._mean(X, self.form.points(as_array(X)))
+        return self._tensor(self._mean(self.form.points(as_array(X))), X, self.weights)
 
     def distribution(self, X: Tensor) -> Normals:
         U = self.form.points(as_array(X))
-        K = self.form.matrix(U, self.runs.points)
-        V = self.runs.whitened(K.T)
-        latent = (1 + ROUNDING) * self.form.diagonal(U) - np.einsum("ij,ij->j", V, V)
+        K = self.form.matrix(U, self.points)
+        latent, V = self._latent(self.form.diagonal(U), K)
         if X.requires_grad:
-            V = blas.dtrsm(-2.0, self.runs.factor, V, lower=True, trans_a=True)
-        variance = self.stretch.latent * checked_variance(self._tensor(latent, X, V.T, 1.0))
-        return Normals(self._mean(X, U, K)[None], (variance + self._noise)[None])
+            V = blas.dtrsm(-2.0, self.factor, V, lower=True, trans_a=True)
+        variance = self._variance(self._tensor(latent, X, V.T, 1.0))
+        return Normals(self._tensor(self._mean(U, K), X, self.weights)[None], variance[None])
 
     @property
     def _noise(self) -> float:
@@ -83,7 +140,8 @@ class StationaryPosterior(Posterior):
 
     def covariance(self, X: Tensor) -> Tensor:
         U = self.form.points(as_array(X))
-        V, C = self.runs.whitened(self.form.matrix(U, self.runs.points).T), self.form.matrix(U, U)
+        V = triangles.solved(self.factor, self.form.matrix(U, self.points).T)
+        C = self.form.matrix(U, U)
         C.flat[:: len(C) + 1] *= 1 + ROUNDING
         C -= V.T @ V
         C *= self.stretch.latent
@@ -91,7 +149,7 @@ class StationaryPosterior(Posterior):
         return as_tensor(C, self.device)
 
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
-        errors, variances = left_out(self.runs.factor, self.table.y, twins)
+        errors, variances = left_out(self.factor, self.table.y, twins)
         stretch, floor = self.stretch.for_left_out(), ROUNDING * self.form.variance()
         latent = np.maximum(variances - self.form.noise - self.table.known_noise, floor)
         moments = self.table.y - errors, stretch.latent * latent + stretch.noise * self.form.noise

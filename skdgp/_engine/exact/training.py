@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from skdgp._engine.exact import evidence
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import Conditioned
 from skdgp._engine.model.dense import Fixed, fixed_matrices, log_evidence
 from skdgp._engine.model.network import Architecture, Network, Params, Paths
 from skdgp._engine.model.runs import Batch
 from skdgp._engine.numerics.arrays import as_tensor
+from skdgp._engine.training import progress
 from skdgp._engine.training.initialization import (
     initial_params,
     parameter_bounds,
@@ -46,7 +48,10 @@ class ExactElbo:
             rows = steps.square().sum(1).argsort(stable=True)[: self.size]
             data, fixed = data[rows], fixed and [matrix[rows][:, rows] for matrix in fixed]
         output = Paths(network, network.path_noise(rng, self.n_draws))(data.X)
-        fit = log_evidence(output, network.offset, data, self.arch.nu, fixed)
+        if fixed is None:
+            fit = evidence.log_evidence(output, network.offset, data, self.arch.nu)
+        else:
+            fit = log_evidence(output, network.offset, data, self.arch.nu, fixed)
         return len(self.data) / self.size * fit.mean() - network.penalty()
 
 
@@ -91,7 +96,7 @@ def scouts(problem: Problem, stationary: Form, count: int) -> list[Scout]:
     elbo = _objective(problem)
     data, start = elbo.data, as_params(stationary, problem.device)
     state = Conditioned(stationary, table_of(problem, data))
-    errors = as_tensor(state.weights / state.precision.diagonal(), problem.device)
+    errors = as_tensor(state.leave_one_out()[0], problem.device)
     if not problem.search.holds("log_noise"):
         start["log_noise"] = start["log_noise"].clamp_min(LEAST_FIRST_LOG_NOISE)
     n, found = len(data), []
@@ -101,7 +106,8 @@ def scouts(problem: Problem, stationary: Form, count: int) -> list[Scout]:
     patterns = [-roughness(errors), standardized(data.y)]
     for i, pattern in enumerate(patterns[: 1 if problem.arch.warps else count]):
         params = initial_params(problem, start, data.X, pattern, sizes)
-        scout = _train(problem, f"start {i + 1}", params, in_patches, steps, steps // 2)
+        with progress.stage("", 1 / (count - i)):
+            scout = _train(problem, f"start {i + 1}", params, in_patches, steps, steps // 2)
         draws = [float(elbo(scout.params, problem.rng("race", j))) for j in range(4)]
         found.append(Scout(scout.params, float(np.mean(draws))))
     return found

@@ -7,8 +7,6 @@ Where the logarithm's argument has left its range by a factor of ``MARGIN``, the
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy import ndarray
 
@@ -19,34 +17,35 @@ MARGIN = 3.0
 SPAN = 12**0.5  # that of a uniform input with a std of 1
 LEAST_STRENGTH = 1e-6
 STEP = 1e-4
+EITHER_WAY = np.array([STEP, -STEP])[:, None, None]
 
 
-class Bends(NamedTuple):
+class Bends:
     """For each bent column, its range over the runs and κ."""
 
-    low: ndarray
-    high: ndarray
-    strength: ndarray
+    def __init__(self, low: ndarray, high: ndarray, strength: ndarray) -> None:
+        self.low, self.high, self.strength = low, high, strength
+        falls, size = strength < 0, np.maximum(np.abs(strength), LEAST_STRENGTH)
+        sign, growth = 1.0 - 2 * falls, np.expm1(size)
+        self._steep_end, self._gain = np.where(falls, high, low), sign * growth / (high - low)
+        self._most, self._unit = MARGIN * (growth + 1) - 1, SPAN * sign / size
+        self._middle = size / 2
 
-    def _parts(self, X: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
-        """The sign of κ and its size, the distance from the steep end, and the slope at that."""
-        sign, size = np.where(self.strength < 0, -1.0, 1.0), np.abs(self.strength)
-        size = np.maximum(size, LEAST_STRENGTH)
-        u = np.where(sign > 0, X - self.low, self.high - X) / (self.high - self.low)
-        rise = np.expm1(size) * u
-        return sign, size, rise, rise.clip(1 / MARGIN - 1, MARGIN * np.exp(size) - 1)
+    def _rise(self, X: ndarray) -> tuple[ndarray, ndarray]:
+        """The logarithm's argument less 1, and that within the range where the bend is curved."""
+        rise = (X - self._steep_end) * self._gain
+        return rise, np.minimum(np.maximum(rise, 1 / MARGIN - 1), self._most)
 
     def __call__(self, X: ndarray) -> ndarray:
-        sign, size, rise, curved = self._parts(X)
-        return SPAN * sign * ((np.log1p(curved) + (rise - curved) / (1 + curved)) / size - 0.5)
+        rise, curved = self._rise(X)
+        return self._unit * (np.log1p(curved) + (rise - curved) / (1 + curved) - self._middle)
 
     def slopes(self, X: ndarray) -> ndarray:
-        _, size, _, curved = self._parts(X)
-        return SPAN * np.expm1(size) / (size * (1 + curved) * (self.high - self.low))
+        return self._unit * self._gain / (1 + self._rise(X)[1])
 
     def rates(self, X: ndarray) -> ndarray:
         """The derivative for κ."""
-        ahead, behind = (self._replace(strength=self.strength + s)(X) for s in (STEP, -STEP))
+        ahead, behind = Bends(self.low, self.high, self.strength + EITHER_WAY)(X)
         return (ahead - behind) / (2 * STEP)
 
     def poles(self) -> ndarray:
@@ -59,6 +58,5 @@ def evening_strengths(X: ndarray) -> ndarray:
     """For each column, the κ that spreads its values most evenly, or 0 if they hardly need it."""
     X = np.sort(X, 0)
     even, options = SPAN * np.linspace(-0.5, 0.5, len(X))[:, None], np.arange(-24.0, 25.0)
-    bends = (Bends(X[0], X[-1], np.full(X.shape[1], strength)) for strength in options)
-    misfit = np.array([np.square(bend(X) - even).mean(0) for bend in bends])
+    misfit = np.square(Bends(X[0], X[-1], options[:, None, None])(X) - even).mean(1)
     return np.where(4 * misfit.min(0) + 0.1 < misfit[options == 0][0], options[misfit.argmin(0)], 0)

@@ -5,19 +5,26 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.forms.bends import STRENGTH, Bends
+from skdgp._engine.forms.matern import CACHED
 from skdgp._engine.forms.priors import Prior, Priors
 from skdgp._engine.forms.terms import TERMS, Joint, Term
 
 LOG_NOISE = Prior(-8.0, 8.0, -27.0, 3.0)
 FARTHEST = 1e30  # inputs stop here, so that a quadratic trend's variance is finite
 CELL = 2.0**-10  # the pitch of the anchors, in stds of the inputs
+
+
+def anchors(points: ndarray) -> ndarray:
+    """The nearest points of a fine lattice."""
+    return np.rint(points * (1 / CELL)) * CELL
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,7 @@ class Form:
 
     @property
     def theta(self) -> ndarray:
-        return np.hstack([*self.terms.values(), self.bends.strength, self.log_noise])
+        return np.concatenate([*self.terms.values(), self.bends.strength, [self.log_noise]])
 
     def at(self, theta: ndarray) -> Form:
         *parts, rest = self.split(theta)
@@ -44,7 +51,8 @@ class Form:
 
     def split(self, values: ndarray) -> list[ndarray]:
         """Values for each entry of θ: those of each term, and then the rest."""
-        return np.split(values, np.cumsum([len(theta) for theta in self.terms.values()]))
+        ends = [0, *accumulate(map(len, self.terms.values())), len(values)]
+        return [values[start:stop] for start, stop in pairwise(ends)]
 
     def priors(self) -> Priors:
         own = [prior for term in self.terms for prior in term.priors()]
@@ -66,7 +74,15 @@ class Form:
 
     @cached_property
     def bends(self) -> Bends:
-        return Bends(*np.reshape(list(self.bent.values()), (-1, 3)).T)
+        return Bends(*np.array(list(self.bent.values())).reshape(-1, 3).T)
+
+    @cached_property
+    def _bent_columns(self) -> ndarray:
+        return np.array(list(self.bent), dtype=int)
+
+    @cached_property
+    def _in_order(self) -> bool:
+        return list(self.bent) == sorted(self.bent)
 
     @property
     def noise(self) -> float:
@@ -74,10 +90,12 @@ class Form:
 
     def points(self, X: ndarray) -> ndarray:
         """X after the bends. The methods below take such points."""
-        U = X.copy()
-        if self.bent:
-            U[:, list(self.bent)] = self.bends(X[:, list(self.bent)])
-        return U.clip(-FARTHEST, FARTHEST, out=U)
+        if len(self.bent) == X.shape[1] and self._in_order:
+            X = self.bends(X)
+        elif self.bent:
+            X, columns = X.copy(), self._bent_columns
+            X[:, columns] = self.bends(X.take(columns, 1))
+        return np.minimum(np.maximum(X, -FARTHEST), FARTHEST)
 
     def point_slopes(self, X: ndarray) -> ndarray:
         slopes = np.ones_like(X)
@@ -90,6 +108,11 @@ class Form:
             yield term, theta, [U.take(term.inputs, 1) for U in points]
 
     def matrix(self, A: ndarray, B: ndarray) -> ndarray:
+        if len(A) > (step := max(16, 2 * CACHED // len(B))):
+            total = np.empty((len(A), len(B)))
+            for start in range(0, len(A), step):
+                total[start : start + step] = self.matrix(A[start : start + step], B)
+            return total
         parts = (term.matrix(theta, self.nu, *own) for term, theta, own in self.each(A, B))
         total = next(parts)
         for part in parts:
@@ -97,7 +120,7 @@ class Form:
         return total
 
     def diagonal(self, A: ndarray) -> ndarray:
-        return np.sum([term.diagonal(theta, *own) for term, theta, own in self.each(A)], 0)
+        return reduce(np.add, (term.diagonal(theta, *own) for term, theta, own in self.each(A)))
 
     def applied(self, A: ndarray, B: ndarray, w: ndarray) -> ndarray:
         """k(A, B) w, as a smooth function of A.
@@ -107,9 +130,11 @@ class Form:
         of a fine lattice, where it rounds alike for all rows nearby, and its change from there is
         computed apart.
         """
-        anchor = np.round(A / CELL) * CELL
-        parts = self.each(anchor, A - anchor, B)
-        return np.sum([term.applied(v, self.nu, a, s, b, w) for term, v, (a, s, b) in parts], 0)
+        anchor, total = anchors(A), np.zeros(len(A))
+        for term, theta, own in self.each(anchor, A - anchor, B):
+            K, change = term.matrix_and_change(theta, self.nu, *own)
+            total += K @ w + change @ w
+        return total
 
     def slopes(self, A: ndarray, B: ndarray, W: ndarray, diagonal: float = 0.0) -> ndarray:
         """The gradient of Σ_j W_ij k(A_i, B_j) + diagonal · k(A_i, A_i) for each row of A."""

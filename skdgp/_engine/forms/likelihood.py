@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.pairs import Pairs
 from skdgp._engine.forms.terms import Probe
+from skdgp._engine.numerics import triangles
 from skdgp._engine.numerics.linalg import JITTERS, LOG_2PI, ROUNDING, NumericalError
 
 NEGLIGIBLE_NOISE = 1e-8  # up to this it steadies the algebra, and describes no real noise
@@ -35,11 +36,14 @@ class Table(NamedTuple):
         return Table(self.X[rows], self.y[rows], self.known_noise[rows], fixed)
 
 
-def cholesky(K: ndarray, noise: ndarray) -> ndarray:
-    """The lower factor of K + diag(noise), with the least jitter that it needs."""
+def cholesky(upper: Callable[[], ndarray], noise: ndarray) -> ndarray:
+    """The lower factor of K + diag(noise), with the least jitter that it needs.
+
+    ``upper`` makes an array with K's upper triangle, which is overwritten.
+    """
     for share in (0.0, *JITTERS):
-        work = K.copy()
-        work.flat[:: len(K) + 1] += noise + share * K.diagonal()
+        work = upper()
+        work.flat[:: len(work) + 1] += noise + share * work.diagonal()
         L, info = lapack.dpotrf(work.T, lower=True, overwrite_a=True)
         if not np.isfinite(L.diagonal()).all():
             raise NumericalError("a covariance matrix overflowed")
@@ -54,23 +58,27 @@ class Conditioned:
     def __init__(
         self, form: Form, table: Table, *, differentiable: bool = False, K: ndarray | None = None
     ) -> None:
-        """K is the form's matrix at the runs, if that is at hand."""
+        """K has the upper triangle of the form's matrix at the runs, if that is at hand."""
         self.form, self.table, self.points = form, table, form.points(table.X)
+        self._pairs = pairs = Pairs(len(table.y))
         if differentiable:
-            self._parts = [t.evaluate(v, form.nu, *own) for t, v, own in form.each(self.points)]
-            K = sum((part.K for part in self._parts[1:]), self._parts[0].K)
-        elif K is None:
-            K = form.matrix(self.points, self.points)
-        if table.fixed is not None:
-            K = K * table.fixed[0] + table.fixed[1]
-        self._floor = ROUNDING * K.diagonal()
-        self.noise = np.hypot(form.noise + table.known_noise, self._floor)
-        self.factor = cholesky(K, self.noise)
-        self.weights = lapack.dpotrs(self.factor, table.y, lower=True)[0]  # K⁻¹y
+            each = form.each(self.points)
+            self._parts = [term.evaluate(v, form.nu, own, pairs) for term, v, (own,) in each]
 
-    def whitened(self, B: ndarray) -> ndarray:
-        """L⁻¹B."""
-        return blas.dtrsm(1.0, self.factor, B, lower=True)
+        def upper() -> ndarray:
+            if differentiable:
+                own = pairs.unpacked(sum((part.K for part in self._parts[1:]), self._parts[0].K))
+            else:
+                own = pairs.upper(form.matrix, self.points) if K is None else K.copy()
+            return own if table.fixed is None else own * table.fixed[0] + table.fixed[1]
+
+        prior = form.diagonal(self.points)
+        if table.fixed is not None:
+            prior = prior * table.fixed[0].diagonal() + table.fixed[1].diagonal()
+        self._floor = ROUNDING * prior
+        self.noise = np.hypot(form.noise + table.known_noise, self._floor)
+        self.factor = cholesky(upper, self.noise)
+        self.weights = lapack.dpotrs(self.factor, table.y, lower=True)[0]  # K⁻¹y
 
     @property
     def misfit(self) -> float:
@@ -82,13 +90,11 @@ class Conditioned:
         log_root = float(np.log(self.factor.diagonal()).sum())
         return -0.5 * len(self.weights) * (self.misfit + LOG_2PI) - log_root
 
-    @cached_property
-    def precision(self) -> ndarray:
-        """K⁻¹."""
-        lower = lapack.dpotri(self.factor, lower=True)[0]
-        full = np.add(lower, lower.T, order="C")
-        full.flat[:: len(full) + 1] *= 0.5
-        return full
+    def leave_one_out(self) -> tuple[ndarray, ndarray]:
+        """Errors and their variances."""
+        W = triangles.inverse(self.factor)
+        variances = 1 / np.einsum("ij,ij->j", W, W)
+        return self.weights * variances, variances
 
     def derivatives(self) -> tuple[ndarray, ndarray]:
         """The gradient of the negative log likelihood, and its average information matrix.
@@ -97,9 +103,13 @@ class Conditioned:
         of n² for each parameter. It does not allow for a fixed factor.
         """
         form, w, bent = self.form, self.weights, list(self.form.bent)
-        M = self.precision - np.outer(w, w)
-        by_noise = M.diagonal() / self.noise
-        probe = Probe(M if self.table.fixed is None else M * self.table.fixed[0], w)
+        pairs, W = self._pairs, triangles.inverse(self.factor)
+        M = pairs.packed(lapack.dlauum(W, lower=True, overwrite_c=True)[0].T)
+        M -= pairs.of(np.multiply.outer, w)
+        by_noise = pairs.diagonal(M) / self.noise
+        if self.table.fixed is not None:
+            M *= pairs.packed(np.triu(self.table.fixed[0]))
+        probe = Probe(pairs, M, w)
         rates = form.bends.rates(self.table.X[:, bent]) if bent else np.empty((len(w), 0))
         columns, by_bends = [], np.zeros((len(w) + 1, len(bent)))
         for term, part in zip(form.terms, self._parts, strict=True):
@@ -107,14 +117,14 @@ class Conditioned:
             found = part.derivatives(
                 probe, [term.inputs.index(bent[i]) for i in own], rates[:, own]
             )
-            found[0, 0] += ROUNDING * (by_noise * self._floor) @ part.K.diagonal()
+            found[0, 0] += ROUNDING * (by_noise * self._floor) @ pairs.diagonal(part.K)
             size = found.shape[1] - len(own)
             columns.append(found[:, :size])
             by_bends[:, own] += found[:, size:]
         rate = form.noise * (form.noise + self.table.known_noise)
         last = np.append(by_noise @ rate, w * rate / self.noise)[:, None]
-        stacked = np.hstack([*columns, by_bends, last])
-        white = self.whitened(stacked[1:])
+        stacked = np.concatenate([*columns, by_bends, last], 1)
+        white = triangles.solved(self.factor, stacked[1:])
         return 0.5 * stacked[0], 0.5 * white.T @ white
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from numpy import ndarray
 from scipy.special import expit
 
 from skdgp._engine.forms import matern
+from skdgp._engine.forms.pairs import Pairs
 from skdgp._engine.forms.priors import Prior
 
 LOG_VARIANCE = Prior(0.0, 4.0, -25.0, 16.0)
@@ -27,27 +28,36 @@ LOG_SCALE_BOUNDS = (-9.0, 10.0)
 class Probe:
     """Turns derivatives dK of the runs' covariance into columns (tr(M dK), dK w).
 
-    With w = K⁻¹y and M = K⁻¹ − wwᵀ, those give the likelihood's gradient and its curvature.
+    With w = K⁻¹y and M = K⁻¹ − wwᵀ, those give the likelihood's gradient and its curvature. All
+    matrices are packed.
     """
 
-    def __init__(self, M: ndarray, w: ndarray) -> None:
-        self.M, self.w = M, w
+    def __init__(self, pairs: Pairs, M: ndarray, w: ndarray) -> None:
+        self.pairs, self.M, self.w, self._counted = pairs, M, w[:, None], pairs.counted(M)
+        self._ones = np.ones_like(self.w)
 
     def of(self, dK: ndarray) -> ndarray:
-        return np.append(np.vdot(self.M, dK), dK @ self.w)[:, None]
+        return np.concatenate([[[self._counted @ dK]], self.pairs.times(dK, self.w)])
 
     def along(self, G: ndarray, g: ndarray, v: ndarray) -> ndarray:
         """For each column of g and v, dK = G (g − gᵀ)(v − vᵀ) elementwise. No dK is formed."""
-        w, p = self.w[:, None], g.shape[1]
-        sums = G @ np.hstack([w, g * w, v * w, g * v * w])
+        w, p, gw = self.w, g.shape[1], g * self.w
+        sums = self.pairs.times(G, np.concatenate([w, gw, v * w, v * gw], 1))
         Gw, Gg, Gv, Ggv = sums[:, :1], *(sums[:, 1 + i * p : 1 + (i + 1) * p] for i in range(3))
-        MG = self.M * G
-        trace = 2 * (v * (g * MG.sum(1)[:, None] - MG @ g)).sum(0)
-        return np.vstack([trace, g * (v * Gw - Gv) - v * Gg + Ggv])
+        sums = self.pairs.times(self.M * G, np.concatenate([self._ones, g], 1))
+        trace = 2 * np.einsum("ij,ij->j", v, g * sums[:, :1] - sums[:, 1:])
+        return np.concatenate([trace[None], g * (v * Gw - Gv) - v * Gg + Ggv])
+
+
+class Pieces(NamedTuple):
+    """σ² Π_p (1 − s_p + s_p ρ_p), where ρ_p is of the distance between the points times maps[p]."""
+
+    maps: list[ndarray]
+    shares: ndarray | None = None  # None for one kernel, whose share is 1
 
 
 class Evaluated(NamedTuple):
-    K: ndarray
+    K: ndarray  # packed
     # The probe's columns for each entry of θ, and then for each move: a column of the inputs, given
     # by its position, that changes at the rate in the same column of an (n, moves) array.
     derivatives: Callable[[Probe, list[int], ndarray], ndarray]
@@ -71,21 +81,25 @@ class Term(ABC):
         return np.zeros_like(A)
 
     @abstractmethod
-    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated: ...
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray, pairs: Pairs) -> Evaluated: ...
 
     @abstractmethod
     def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
         """The gradient of Σ_j W_ij k(A_i, B_j) for each row of A."""
 
     @abstractmethod
-    def applied(
-        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray, w: ndarray
-    ) -> ndarray:
-        """k(anchor + step, B) w, with a rounding error that hardly depends on the step."""
+    def matrix_and_change(
+        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray
+    ) -> tuple[ndarray, ndarray]:
+        """k(anchor, B), and its change over a short step, accurate relative to its own size."""
 
     @abstractmethod
     def inverse_scales(self, theta: ndarray) -> ndarray:
         """One over the length scale along each of its inputs."""
+
+    def pieces(self, theta: ndarray) -> Pieces | None:
+        """None if it is not made of Matérn kernels."""
+        return None
 
     def stretched(self, theta: ndarray, factor: float) -> ndarray:
         """θ with every length scale multiplied."""
@@ -119,20 +133,25 @@ class _Radial(Term):
     def _directions(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
         """For each parameter of the image Z, the column that it moves and the rate."""
 
+    def pieces(self, theta: ndarray) -> Pieces:
+        return Pieces([self.image(theta, np.eye(len(self.inputs)))])
+
     def matrix(self, theta: ndarray, nu: float, A: ndarray, B: ndarray) -> ndarray:
         q = matern.squared_distances(self.image(theta, A), self.image(theta, B))
         K = matern.correlation(q, nu)
         K *= math.exp(theta[0])
         return K
 
-    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated:
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray, pairs: Pairs) -> Evaluated:
         Z, variance = self.image(theta, A), math.exp(theta[0])
-        R, G = matern.correlation_and_slope(matern.squared_distances(Z, Z), nu)
+        R, G = matern.correlation_and_slope(pairs.of(matern.squared_distances, Z), nu)
 
         def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
             g, v = self._directions(A, Z)
-            g, v = np.hstack([g, self._pulled_back(theta, Z)[:, moved]]), np.hstack([v, rates])
-            return variance * np.hstack([probe.of(R), probe.along(G, g, -v)])
+            if moved:
+                g = np.concatenate([g, self._pulled_back(theta, Z)[:, moved]], 1)
+                v = np.concatenate([v, rates], 1)
+            return variance * np.concatenate([probe.of(R), probe.along(G, g, -v)], 1)
 
         return Evaluated(variance * R, derivatives)
 
@@ -141,12 +160,12 @@ class _Radial(Term):
         G = matern.correlation_and_slope(matern.squared_distances(a, b), nu)[1] * W
         return math.exp(theta[0]) * self._pulled_back(theta, G @ b - a * G.sum(1)[:, None])
 
-    def applied(
-        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray, w: ndarray
-    ) -> ndarray:
+    def matrix_and_change(
+        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray
+    ) -> tuple[ndarray, ndarray]:
         a, s, b = (self.image(theta, points) for points in (anchor, step, B))
-        R, change = matern.correlation_and_change(a, s, b, nu)
-        return math.exp(theta[0]) * (R @ w + change @ w)
+        R, change = matern.correlation_and_change(*matern.squared_distances_and_change(a, s, b), nu)
+        return math.exp(theta[0]) * R, math.exp(theta[0]) * change
 
 
 def _log_scale_prior(n_inputs: int) -> Prior:
@@ -172,8 +191,8 @@ class Joint(_Radial):
     def _directions(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
         return Z, -Z
 
-    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated:
-        K, separately = super().evaluate(theta, nu, A)
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray, pairs: Pairs) -> Evaluated:
+        K, separately = super().evaluate(theta, nu, A, pairs)
 
         def together(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
             starts = [0, 1, *range(1 + A.shape[1], 1 + A.shape[1] + len(moved))]
@@ -229,6 +248,11 @@ class Ridge(_Radial):
         return keep.repeat(self.rank)
 
 
+def _squared_steps(a: ndarray, b: ndarray) -> ndarray:
+    q = np.subtract.outer(a, b)
+    return np.square(q, out=q)
+
+
 @dataclass(frozen=True, eq=False)
 class Product(Term):
     """σ² Π_j (1 − s_j + s_j ρ_j) of one-input kernels: interactions that fade with their order.
@@ -244,23 +268,29 @@ class Product(Term):
         k = len(self.inputs)
         return np.exp(-theta[1 : 1 + k]), expit(theta[1 + k :])
 
-    def _distances(self, theta: ndarray, A: ndarray, B: ndarray) -> Iterator[tuple[ndarray, float]]:
-        for a, b, inverse_scale, share in zip(A.T, B.T, *self._unpacked(theta), strict=True):
-            q = np.subtract.outer(a * inverse_scale, b * inverse_scale)
-            yield np.square(q, out=q), share
+    def pieces(self, theta: ndarray) -> Pieces:
+        inverse_scales, shares = self._unpacked(theta)
+        return Pieces(list(np.diag(inverse_scales)[:, :, None]), shares)
+
+    def _columns(self, theta: ndarray, A: ndarray) -> ndarray:
+        """(inputs, rows), in length scales."""
+        return np.multiply(A.T, self._unpacked(theta)[0][:, None], order="C")
+
+    def _distances(self, theta: ndarray, A: ndarray, B: ndarray) -> Iterator[ndarray]:
+        return map(_squared_steps, self._columns(theta, A), self._columns(theta, B))
 
     def matrix(self, theta: ndarray, nu: float, A: ndarray, B: ndarray) -> ndarray:
         K = np.full((len(A), len(B)), math.exp(theta[0]))
-        for q, share in self._distances(theta, A, B):
+        for q, share in zip(self._distances(theta, A, B), self._unpacked(theta)[1], strict=True):
             K *= share * matern.correlation(q, nu) + (1 - share)
         return K
 
     def _factors(
-        self, theta: ndarray, nu: float, A: ndarray, B: ndarray
+        self, theta: ndarray, nu: float, distances: Iterable[ndarray]
     ) -> tuple[ndarray, list[tuple[ndarray, ndarray]]]:
         """K, and each factor with its ρ's slope."""
-        K, factors = np.full((len(A), len(B)), math.exp(theta[0])), []
-        for q, share in self._distances(theta, A, B):
+        K, factors = np.exp(theta[0]), []
+        for q, share in zip(distances, self._unpacked(theta)[1], strict=True):
             R, G = matern.correlation_and_slope(q, nu)
             factor = share * R
             factor += 1 - share
@@ -268,8 +298,9 @@ class Product(Term):
             factors.append((factor, G))
         return K, factors
 
-    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated:
-        K, factors = self._factors(theta, nu, A, A)
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray, pairs: Pairs) -> Evaluated:
+        distances = (pairs.of(_squared_steps, a) for a in self._columns(theta, A))
+        K, factors = self._factors(theta, nu, distances)
         inverse_scales, shares = self._unpacked(theta)
 
         def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
@@ -287,23 +318,23 @@ class Product(Term):
         return Evaluated(K, derivatives)
 
     def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
-        K, factors = self._factors(theta, nu, A, B)
+        K, factors = self._factors(theta, nu, self._distances(theta, A, B))
         inverse_scales, shares = self._unpacked(theta)
         pairs = zip(A.T, B.T, factors, strict=True)
         sums = [(K * W * G / factor * (b - a[:, None])).sum(1) for a, b, (factor, G) in pairs]
         return np.column_stack(sums) * shares * inverse_scales**2
 
-    def applied(
-        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray, w: ndarray
-    ) -> ndarray:
+    def matrix_and_change(
+        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray
+    ) -> tuple[ndarray, ndarray]:
         K, change = np.ones((len(anchor), len(B))), np.zeros((len(anchor), len(B)))
         for j, (inverse_scale, share) in enumerate(zip(*self._unpacked(theta), strict=True)):
             a, s, b = (points[:, [j]] * inverse_scale for points in (anchor, step, B))
-            R, dR = matern.correlation_and_change(a, s, b, nu)
+            R, dR = matern.correlation_and_change(*matern.squared_distances_and_change(a, s, b), nu)
             factor = share * R + (1 - share)
             change = change * factor + (K + change) * share * dR
             K *= factor
-        return math.exp(theta[0]) * (K @ w + change @ w)
+        return math.exp(theta[0]) * K, math.exp(theta[0]) * change
 
     def inverse_scales(self, theta: ndarray) -> ndarray:
         inverse_scales, shares = self._unpacked(theta)
@@ -345,17 +376,16 @@ class Trend(Term):
     def _unit(self, theta: ndarray) -> float:
         return math.exp(theta[0]) * self.degree / len(self.inputs)
 
-    def evaluate(self, theta: ndarray, nu: float, A: ndarray) -> Evaluated:
-        K = self.matrix(theta, nu, A, A)
+    def evaluate(self, theta: ndarray, nu: float, A: ndarray, pairs: Pairs) -> Evaluated:
+        base = pairs.of(self._base, A)
+        K = math.exp(theta[0]) * base**self.degree
 
         def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
-            G, a, w = (
-                self._unit(theta) * self._base(A, A) ** (self.degree - 1),
-                A[:, moved],
-                probe.w,
-            )
-            trace = 2 * (rates * ((probe.M * G) @ a)).sum(0)  # dK = G (v aᵀ + a vᵀ)
-            products = rates * (G @ (a * w[:, None])) + a * (G @ (rates * w[:, None]))
+            if not moved:
+                return probe.of(K)
+            G, a, w = self._unit(theta) * base ** (self.degree - 1), A[:, moved], probe.w
+            trace = 2 * (rates * pairs.times(probe.M * G, a)).sum(0)  # dK = G (v aᵀ + a vᵀ)
+            products = rates * pairs.times(G, a * w) + a * pairs.times(G, rates * w)
             return np.hstack([probe.of(K), np.vstack([trace, products])])
 
         return Evaluated(K, derivatives)
@@ -363,12 +393,12 @@ class Trend(Term):
     def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
         return self._unit(theta) * (W * self._base(A, B) ** (self.degree - 1)) @ B
 
-    def applied(
-        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray, w: ndarray
-    ) -> ndarray:
+    def matrix_and_change(
+        self, theta: ndarray, nu: float, anchor: ndarray, step: ndarray, B: ndarray
+    ) -> tuple[ndarray, ndarray]:
         base, rise = self._base(anchor, B), step @ B.T / len(self.inputs)
         change = rise if self.degree == 1 else rise * (2 * base + rise)
-        return math.exp(theta[0]) * (base**self.degree @ w + change @ w)
+        return math.exp(theta[0]) * base**self.degree, math.exp(theta[0]) * change
 
     def inverse_scales(self, theta: ndarray) -> ndarray:
         return np.zeros(len(self.inputs))

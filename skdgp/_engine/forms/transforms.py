@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -86,13 +87,17 @@ class Transform:
         slope = curved ** (self.power - 1) / abs(self.scale)
         return slope if self.power else slope * np.exp(self._beyond(a))
 
+    @cached_property
+    def _ends(self) -> list[float]:
+        """Those of the curved part of g."""
+        return self._g(np.array([self.near or 1e-300, self.far])).tolist()
+
     def inverse(self, t: ndarray) -> ndarray:
-        g = t * self.scale + self.shift
-        low, high = self._g(np.array([self.near or 1e-300, self.far]))
-        curved = g.clip(low, high)
+        g, (low, high) = t * self.scale + self.shift, self._ends
+        curved = np.minimum(np.maximum(g, low), high)
         if self.power:
             a = (curved * self.power) ** (1 / self.power)
             a += (g - curved) * a ** (1 - self.power)
         else:
-            a = np.exp(curved) * (1 + self.give * np.log1p((g - high).clip(min=0) / self.give))
+            a = np.exp(curved) * (1 + self.give * np.log1p(np.maximum(g - high, 0) / self.give))
         return self.pole + self.sign * a

@@ -69,7 +69,7 @@ def expected_errors(
         return marginals(sites, *network.basis(i, alpha), mean, C, arch.nu, dtype)
 
     def draw(i: int, sites: Sites) -> Tensor:
-        root = network.root(i)
+        root = network.roots[i]
         mean, variance = layer(i, sites, p[f"mean.{i}"], root @ root.mT)
         return mean + variance.clamp_min(1e-10).sqrt() * normal(rng, mean.shape, mean)
 

@@ -41,7 +41,9 @@ ROWS_PER_TREND_POINT = 8  # at least, or a trend leaves no honest residuals
 def layer_sizes(problem: Problem) -> list[int]:
     """Inducing points in each layer."""
     chosen, n = problem.effort.n_inducing, problem.n_rows
-    output = min(256, max(4, n // ROWS_PER_TREND_POINT)) if problem.is_trend else 256
+    output = (
+        min(256, max(4, int(n / ROWS_PER_TREND_POINT / problem.haste))) if problem.is_trend else 256
+    )
     return [chosen or min(max(n // 100, 64), 128)] * problem.arch.n_hidden + [chosen or output]
 
 

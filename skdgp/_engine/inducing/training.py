@@ -76,10 +76,9 @@ def fit_inducing(problem: Problem, warm: Params | None) -> tuple[Trainer, Params
     if warm and not warm.get("alpha", warm["shift"]).any():
         warm = None  # switched-off layers do not come back
     params = warm or first_params(problem)
-    haste = TREND_HASTE if problem.is_trend else 1  # the second stage makes up for it
-    steps = problem.effort.max_iter or default_steps(problem.n_rows) // (
-        4 * haste if warm else haste
-    )
+    haste: float = TREND_HASTE if problem.is_trend else 1  # the second stage makes up for it
+    haste *= problem.haste * (4 if warm else 1)
+    steps = problem.effort.max_iter or int(default_steps(problem.n_rows) / haste)
     schedule = schedule_for(problem, params, steps)
     if warm:
         schedule = replace(schedule, rate=schedule.rate / 2, hold_alpha=0)

@@ -29,10 +29,12 @@ from skdgp._engine.numerics.arrays import as_array
 from skdgp._engine.numerics.linalg import ROUNDING, diagonal
 from skdgp._engine.numerics.randomness import subset
 from skdgp._engine.posterior import BLOCK_ELEMENTS, Fit, Stretch
-from skdgp._engine.training.problem import Problem
+from skdgp._engine.training import progress
+from skdgp._engine.training.problem import N_NEIGHBORS, Problem
 from skdgp._engine.twins import Twins
 
 NOISE_ROWS = 1000
+KEPT_OUTPUTS = 20_000  # up to this many runs, each passes through the residual network only once
 TREND_NODES = 4  # every run passes through the trend, and the residual model absorbs its errors
 TREND_LOG_NOISE = (-14.0, 5.0)  # always learnt: it is what the residual model will explain
 
@@ -66,6 +68,8 @@ class LocalPosterior(Layered):
         self.store = Store(features, arrays["residuals"], arrays["known_noise"])
         network = Network(residual_architecture(arch), group("params", arrays))
         self.model = at_mean(network, group("constants", arrays))
+        if len(self.store.residuals) <= KEPT_OUTPUTS:
+            self.store = self.store._replace(outputs=self.model.outputs(features))
         self.index = index_for(network.params, network.arch.n_hidden, self.store)
         self.block_rows = max(1, 2 * BLOCK_ELEMENTS // max(self.count, 32) ** 2)
 
@@ -77,7 +81,8 @@ class LocalPosterior(Layered):
         seen = np.setdiff1d(np.arange(problem.n_rows), unseen, assume_unique=True)
         first_stage = problem.within("trend", problem.runs.only(seen))
         first_stage = replace(first_stage.with_noise_bounds(*TREND_LOG_NOISE), is_trend=True)
-        fit = InducingPosterior.fit(first_stage, previous.trend if previous else None)
+        with progress.stage("trend", 0.55):
+            fit = InducingPosterior.fit(first_stage, previous.trend if previous else None)
         assert isinstance(fit.posterior, InducingPosterior)
         network = fit.posterior.network
         nodes = Quadrature.nodes_for(network, TREND_NODES)
@@ -88,7 +93,8 @@ class LocalPosterior(Layered):
             "prior_variance": network.params["log_variance"].exp(),
             "noise_is_learnt": like.new_tensor(not problem.search.holds("log_noise")),
         }
-        count = min(problem.effort.neighbor_count, problem.n_rows)
+        count = problem.effort.n_neighbors or round(N_NEIGHBORS / math.sqrt(problem.haste))
+        count = min(count, problem.n_rows)
         warm = group("params", previous.arrays) if previous else None
         params = fit_residuals(
             replace(problem, n_rows=len(seen)), store.rows(seen), constants, network, count, warm

@@ -35,6 +35,7 @@ class Store(NamedTuple):
     features: Features
     residuals: Tensor
     known_noise: Tensor
+    outputs: Output | None = None  # of a finished model, where they are kept
 
     def rows(self, rows: Any) -> Store:
         return Store(self.features.rows(rows), self.residuals[rows], self.known_noise[rows])
@@ -102,10 +103,13 @@ class ResidualModel:
     ) -> Conditional:
         """A neighbour counts for less as its ``fading`` grows from 0, by being given more noise."""
         p, nu = self.network.params, self.network.arch.nu
-        here, near = (
-            self.outputs(queries.rows((slice(None), None))),
-            self.outputs(store.features.rows(neighbors)),
-        )
+        here = self.outputs(queries.rows((slice(None), None)))
+        if (kept := store.outputs) is None:
+            near = self.outputs(store.features.rows(neighbors))
+        else:
+            near = Output(
+                kept.sites.rows(neighbors), kept.amplitude[neighbors], kept.noise[neighbors]
+            )
         origin = near.sites.x[:, :1].detach()  # short distances stay exact far from the centre
         here, near = (o._replace(sites=Sites(o.sites.x - origin, o.sites.h)) for o in (here, near))
         slack = store.known_noise[neighbors] + NEIGHBOR_JITTER * near.amplitude.square()

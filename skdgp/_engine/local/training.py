@@ -15,6 +15,7 @@ from skdgp._engine.model.network import Network, Params
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import normal_log_density
 from skdgp._engine.numerics.randomness import subset
+from skdgp._engine.training import progress
 from skdgp._engine.training.initialization import (
     initial_params,
     parameter_bounds,
@@ -129,7 +130,8 @@ def fit_residuals(
         search.bounds["log_scale"] = low, high
         scales = params[f"log_scale.{last}"].clamp(as_tensor(low, device), as_tensor(high, device))
         params = params | {f"log_scale.{last}": scales}
-    budget = min(n, 500 * max(n / 10_000, 1) ** 0.25, 1200, problem.effort.max_iter or math.inf)
+    usual = min(500 * max(n / 10_000, 1) ** 0.25, 1200) / problem.haste
+    budget = min(n, usual, problem.effort.max_iter or math.inf)
     limits = parameter_bounds(problem) | dict.fromkeys(
         ("amplitude_power", "noise_power"), (0.0, 2.0)
     )
@@ -150,5 +152,6 @@ def fit_residuals(
             bounds=limits,
             score="leave-one-out score",
         )
-        params = Trainer(problem, stage, params, objective, schedule).run().params
+        with progress.stage("nearest runs", 1.0 if warm else share / sum(ROUNDS[i:])):
+            params = Trainer(problem, stage, params, objective, schedule).run().params
     return params

@@ -23,6 +23,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ import torch
 from torch import Tensor
 
 from skdgp._engine.model.kernel import Sites, correlation
-from skdgp._engine.numerics.linalg import add_diagonal, inverse_factor
+from skdgp._engine.numerics.linalg import add_diagonal, identity_like, inverse_factor, lower_mask
 from skdgp._engine.numerics.randomness import normal, paired_normal
 
 Params = dict[str, Tensor]
@@ -162,12 +163,17 @@ class Network:
         the posterior is.
         """
         shear = self.params[f"shear.{i}"]
-        unit = add_diagonal(shear.tril(-1) * (2 / math.sqrt(shear.shape[-1])), 1.0)
+        gain = 2 / math.sqrt(shear.shape[-1])
+        unit = torch.addcmul(identity_like(shear), shear, lower_mask(shear, 0.0), value=gain)
         return self.params[f"log_std.{i}"].exp()[..., None] * unit
+
+    @cached_property
+    def roots(self) -> list[Tensor]:
+        return [self.root(i) for i in range(self.arch.n_hidden)]
 
     def inducing_values(self, i: int, noise: Tensor) -> Tensor:
         """Draws (S, k, m) of hidden layer i's whitened u from standard normal noise."""
-        spread = self.root(i) @ noise.permute(1, 2, 0)
+        spread = self.roots[i] @ noise.permute(1, 2, 0)
         return self.params[f"mean.{i}"] + spread.permute(2, 0, 1)
 
     def _advance(self, i: int, sites: Sites, f: Tensor, alpha: Tensor) -> Sites:
@@ -207,7 +213,7 @@ class Network:
         total = torch.zeros_like(p["log_variance"])
         for i in range(self.arch.n_hidden):
             mean, log_std = p[f"mean.{i}"], p[f"log_std.{i}"]
-            squares = self.root(i).square().sum() + mean.square().sum()
+            squares = self.roots[i].square().sum() + mean.square().sum()
             total = total + 0.5 * (squares - mean.numel()) - log_std.sum()
         if "log_alpha_std" in p:
             prior_mean, prior_std = self.arch.alpha_prior

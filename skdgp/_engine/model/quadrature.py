@@ -59,7 +59,7 @@ class LayerPosterior:
 
 
 def hidden_beliefs(network: Network) -> list[Belief]:
-    roots = [network.root(i) for i in range(network.arch.n_hidden)]
+    roots = network.roots
     return [Belief.of(network.params[f"mean.{i}"], R @ R.mT) for i, R in enumerate(roots)]
 
 

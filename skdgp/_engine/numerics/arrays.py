@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+A = TypeVar("A", Tensor, np.ndarray)
+
 
 def as_tensor(array: Any, device: torch.device | str = "cpu") -> Tensor:
     """Arrays enter torch here: as float64, and never sharing memory that is read-only."""
-    array = np.require(array, np.float64, ["C", "W"])
+    array = np.asarray(array, np.float64, "C")
+    array = array if array.flags.writeable else array.copy()
     return torch.as_tensor(array, device=device)
 
 

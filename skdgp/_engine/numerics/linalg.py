@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from skdgp._engine.numerics.arrays import A
 from skdgp._engine.numerics.notices import warn
 
 LOG_2PI = math.log(2 * math.pi)
@@ -26,6 +28,16 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+@lru_cache(maxsize=8)
+def _lower_mask(n: int, on_diagonal: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.ones(n, n, dtype=dtype, device=device).tril_().fill_diagonal_(on_diagonal)
+
+
+def lower_mask(matrix: Tensor, on_diagonal: float) -> Tensor:
+    """Ones below the diagonal and zeros above. A product with it is much quicker than ``tril``."""
+    return _lower_mask(matrix.shape[-1], on_diagonal, matrix.dtype, matrix.device)
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
@@ -36,7 +48,7 @@ def add_diagonal(matrix: Tensor, values: Tensor | float) -> Tensor:
     return result
 
 
-def checked_variance(variance: Tensor) -> Tensor:
+def checked_variance(variance: A) -> A:
     """A variance that rounding has made negative is at least as uncertain as it is large."""
     if bool((variance < 0).any()):
         warn(
@@ -45,7 +57,7 @@ def checked_variance(variance: Tensor) -> Tensor:
             "X, or allow more noise (noise_level or alpha).",
             RuntimeWarning,
         )
-    return variance.abs()
+    return abs(variance)
 
 
 def whitened(L: Tensor, K: Tensor) -> Tensor:
@@ -96,8 +108,8 @@ class _InverseFactor(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
         (W,) = ctx.saved_tensors  # dW = −Φ(W dK Wᵀ) W, Φ: the lower triangle, its diagonal halved
-        lower = (grad @ W.mT).tril_()
-        return W.mT @ (lower + lower.tril(-1).mT).mul_(-0.5) @ W
+        half = W.mT @ (grad @ W.mT).mul_(lower_mask(W, 0.5)) @ W
+        return (half + half.mT).mul_(-0.5)
 
 
 def inverse_factor(matrix: Tensor) -> Tensor:

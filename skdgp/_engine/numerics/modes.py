@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import torch
 
-from skdgp._engine.numerics.threads import safe_after_fork
+from skdgp._engine.numerics.threads import quiet_blas, safe_after_fork
 
 
 @contextmanager
@@ -21,4 +21,20 @@ def engine_mode() -> Iterator[None]:
         torch._C._DisableAutocast(),  # for every kind of device
         safe_after_fork(),
     ):
+        yield
+
+
+def _keep_heap_warm() -> None:
+    """Stop the allocator from handing every step's arrays back to the system.
+
+    glibc keeps freed memory up to twice the largest block that it has seen freed, 32 MiB at most.
+    Without such a block, page faults take a quarter of a step.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8)
+
+
+@contextmanager
+def fitting_mode() -> Iterator[None]:
+    with engine_mode(), quiet_blas():
+        _keep_heap_warm()
         yield

@@ -57,15 +57,17 @@ def quadrature_nodes(count: int, n_dims: int) -> np.ndarray:
     Nodes come in antithetic pairs, and each coordinate takes the middles of equal strata, scaled
     to unit variance. Of several Sobol orderings the least correlated is kept.
 
-    Saved models rebuild their nodes here, so the result must never change. It rests on Sobol's own
-    points and on PCG64's raw bits, and on no library's way of sampling.
+    Saved models rebuild the nodes for their layers here, so the result must not drift. It rests on
+    Sobol's own points and on PCG64's raw bits, and on no library's way of sampling.
     """
     levels = ndtri((np.arange(count) + 0.5) / count)
     levels /= levels.std()
     options = []
     for seed in np.random.SeedSequence([0, zlib.crc32(b"quadrature")]).spawn(8):
         ranks = _scrambled_sobol(seed, count // 2, n_dims)
-        half = levels[2 * ranks + (ranks >= count // 4)]
+        half = levels[2 * ranks]  # whose mirror images are the odd strata
+        options.append(np.concatenate([half, -half]))
+        half[count // 4 :, 1::2] *= -1  # two nodes alone cannot be uncorrelated in any other way
         options.append(np.concatenate([half, -half]))
     scores = np.array([np.square(nodes.T @ nodes).sum() for nodes in options])
     best = options[int(np.argmax(scores <= scores.min() * (1 + 1e-12)))]  # the first of any tie

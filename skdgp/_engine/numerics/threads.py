@@ -15,8 +15,10 @@ from threadpoolctl import ThreadpoolController
 PF_FORKNOEXEC = 0x40  # Linux's flag on a process that was forked and has run no new program
 
 _lock = threading.Lock()
+_nesting = threading.local()
 _users = 0
 _limit = ExitStack()
+_singles, _usual_threads = 0, 1
 
 
 def _born_of_a_fork() -> bool:
@@ -56,6 +58,23 @@ def safe_after_fork() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold torch at one thread. Its setting is partly global, so concurrent fits restore as one."""
+    global _singles, _usual_threads
+    with _lock:
+        own = torch.get_num_threads()
+        _usual_threads, _singles = max(own, _usual_threads if _singles else 1), _singles + 1
+        depth = _nesting.depth = getattr(_nesting, "depth", 0) + 1
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:
+            _singles, _nesting.depth = _singles - 1, depth - 1
+            torch.set_num_threads(_usual_threads if depth == 1 else own)
 
 
 @cache

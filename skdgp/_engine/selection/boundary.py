@@ -14,10 +14,11 @@ from skdgp._engine.forms.terms import Joint, Product, Term, Trend
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.randomness import subset
 from skdgp._engine.posterior import Posterior, Stretch
-from skdgp._engine.selection.classifier import Sites, first_sites, fit_sites
+from skdgp._engine.selection.classifier import Sites, fit_sites
 from skdgp._engine.selection.experts import Experts, standard
 from skdgp._engine.selection.mapped import Mapped, Mapping
 from skdgp._engine.selection.vote import Voted
+from skdgp._engine.training import progress
 from skdgp._engine.training.initialization import spread_points
 from skdgp._engine.training.problem import Problem
 from skdgp._engine.twins import Twins
@@ -53,12 +54,12 @@ def _forms(d: int) -> list[Form]:
 def label_evidence(X: ndarray, second: ndarray) -> float:
     """Roughly, the log probability of these sides."""
     signs = np.where(second, 1, -1)
-    return fit_sites(_forms(X.shape[1])[0], first_sites(X, signs), signs, rounds=3).evidence
+    return fit_sites(_forms(X.shape[1])[0], X, signs, rounds=3).evidence
 
 
 def _latent(problem: Problem, sites: Sites, rows: ndarray) -> Mapped:
     posterior = StationaryPosterior(sites.form, sites.table, problem.device)
-    return Mapped(posterior.calibrated(SHARPER), Mapping(rows))
+    return Mapped(posterior.calibrated(SHARPER), Mapping(rows[sites.rows]))
 
 
 def _doubtful(problem: Problem, latent: Posterior, rng: np.random.Generator) -> ndarray:
@@ -78,7 +79,7 @@ def _expert(X: ndarray, signs: ndarray, metric: ndarray) -> Sites:
     relevance = (extent * metric / np.max(extent * metric)).clip(min=0.1)
     theta = np.append(0.0, np.log(0.6 * extent / relevance))
     form = Form(2.5, {Joint(tuple(range(X.shape[1]))): theta}, -5.0)
-    return fit_sites(form, first_sites(X, signs), signs, EXPERT_ROUNDS, tolerance=1.0)
+    return fit_sites(form, X, signs, EXPERT_ROUNDS, tolerance=1.0)
 
 
 def _with_experts(
@@ -92,8 +93,9 @@ def _with_experts(
     count = min(MOST_EXPERTS, math.ceil(OVERLAP * len(rows) / EXPERT_ROWS))
     count = count if len(rows) > EXPERT_ROWS else 1
     centres = as_array(spread_points(as_tensor(X), as_tensor(-np.log(metric)), count, rng))
-    parts = []
+    parts: list[Posterior] = []
     for centre in centres:
+        progress.reached(len(parts) / len(centres))
         near = np.square((X - centre) * metric).sum(1).argsort(kind="stable")
         near = near[: max(EXPERT_ROWS, math.ceil(OVERLAP * len(rows) / count))]
         own = np.sort(near[subset(rng, len(near), EXPERT_ROWS)])
@@ -106,14 +108,16 @@ def fit_boundary(problem: Problem, second: ndarray) -> tuple[Posterior, float]:
     signs = np.where(second, 1, -1).astype(np.int8)
     rows = subset(problem.rng("boundary"), problem.n_rows, FIRST_ROWS)
     X = problem.runs.X[rows]
-    tried = [
-        fit_sites(form, first_sites(X, signs[rows]), signs[rows]) for form in _forms(X.shape[1])
-    ]
+    tried, forms = [], _forms(X.shape[1])
+    for i, form in enumerate(forms):
+        with progress.stage("", 1 / (len(forms) - i + 4 * (len(rows) < problem.n_rows))):
+            tried.append(fit_sites(form, X, signs[rows]))
     best = max(tried, key=lambda sites: sites.evidence)
     state = Conditioned(best.form, best.table)
     slopes = np.linalg.norm(best.form.slopes(state.points, state.points, state.weights), axis=0)
     metric = ((slopes + 1e-300) / (slopes.max() + 1e-300)).clip(min=LEAST_RELEVANCE)
     latent: Posterior = Voted(_latent(problem, best, rows), problem.runs.X[:], signs, metric)
     if len(rows) < problem.n_rows:
-        latent = _with_experts(problem, signs, latent, metric)
+        with progress.stage("experts"):
+            latent = _with_experts(problem, signs, latent, metric)
     return latent, best.evidence * problem.n_rows / len(rows)

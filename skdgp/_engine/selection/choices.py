@@ -39,8 +39,7 @@ class Candidate(NamedTuple):
 
     def leave_one_out(self) -> tuple[ndarray, ndarray]:
         """Errors and their variances."""
-        state = Conditioned(self.form, self.table)
-        return state.weights / state.precision.diagonal(), 1 / state.precision.diagonal()
+        return Conditioned(self.form, self.table).leave_one_out()
 
 
 class Proposal(NamedTuple):

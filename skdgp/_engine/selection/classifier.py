@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
-from scipy.linalg import lapack
 from scipy.special import log_ndtr
 
+from skdgp._engine.exact.stationary import StationaryPosterior
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import Conditioned, Table
+from skdgp._engine.forms.pairs import Pairs
 from skdgp._engine.forms.scoring import Scorer
 from skdgp._engine.numerics.linalg import LOG_2PI
 
@@ -23,24 +24,25 @@ DAMPING = 0.7
 WEAKEST = 1e-6  # a site's precision, over that of its cavity
 SWEEPS = 3  # between steps for θ
 ROUNDS = 25
+SURE = 3.0  # stds on the right side, beyond which a label hardly pulls
+FEW_ROWS = 250  # that are all kept
 TOLERANCE = 0.05  # nats in a round
 
 
 class Sites(NamedTuple):
-    """The latent GP, as a regression."""
+    """The latent GP, as a regression on the runs whose labels pull at all."""
 
     form: Form
     table: Table
-    log_chances: ndarray  # of each label, left out
+    rows: ndarray
+    margins: ndarray  # of each label from the boundary, in stds, left out
     evidence: float
 
 
-def _swept(form: Form, K: ndarray, table: Table, signs: ndarray) -> Sites:
+def _swept(form: Form, K: ndarray, table: Table, rows: ndarray, signs: ndarray) -> Sites:
     """All sites moved at once towards their best values. The scores are those before the move."""
     state = Conditioned(form, table, K=K)
-    W = lapack.dtrtri(state.factor, lower=True)[0]
-    total = 1 / np.einsum("ij,ij->j", W, W)
-    error = state.weights * total
+    error, total = state.leave_one_out()
     mean, variance = table.y - error, np.maximum(total - table.known_noise, form.noise)
     z = signs * mean / np.sqrt(variance)
     log_chances = log_ndtr(z)
@@ -52,32 +54,49 @@ def _swept(form: Form, K: ndarray, table: Table, signs: ndarray) -> Sites:
     shift = DAMPING * shift + (1 - DAMPING) * table.y / table.known_noise
     as_normal = -0.5 * (LOG_2PI + np.log(total) + error**2 / total)
     evidence = state.log_likelihood + float((log_chances - as_normal).sum())
-    return Sites(form, Table(table.X, shift / precision, 1 / precision), log_chances, evidence)
+    return Sites(form, Table(table.X, shift / precision, 1 / precision), rows, z, evidence)
 
 
-def _propagated(form: Form, table: Table, signs: ndarray, sweeps: int) -> Sites:
-    K = form.matrix(*[form.points(table.X)] * 2)
+def _propagated(form: Form, table: Table, rows: ndarray, signs: ndarray, sweeps: int) -> Sites:
+    K = Pairs(len(rows)).upper(form.matrix, form.points(table.X))
     for _ in range(sweeps):
-        sites = _swept(form, K, table, signs)
+        sites = _swept(form, K, table, rows, signs[rows])
         table = sites.table
     return sites
 
 
+def _pulling(sites: Sites, X: ndarray, signs: ndarray) -> tuple[Table, ndarray]:
+    """Without the labels that the others make sure of, and with any that have come into doubt."""
+    if len(X) <= FEW_ROWS:
+        return sites.table, sites.rows
+    margins, y, noise = np.empty((3, len(X)))
+    rest = np.setdiff1d(np.arange(len(X)), sites.rows)
+    margins[sites.rows], y[sites.rows], noise[sites.rows] = sites.margins, *sites.table[1:3]
+    if len(rest):
+        mean, variance = StationaryPosterior(sites.form, sites.table, "cpu").array_moments(X[rest])
+        margins[rest], y[rest], noise[rest] = (
+            signs[rest] * mean / variance**0.5,
+            mean,
+            1e3 * variance,
+        )
+    rows = np.flatnonzero(margins <= max(SURE, np.partition(margins, FEW_ROWS)[FEW_ROWS]))
+    return Table(X[rows], y[rows], noise[rows]), rows
+
+
 def fit_sites(
-    form: Form, table: Table, signs: ndarray, rounds: int = ROUNDS, tolerance: float = TOLERANCE
+    form: Form, X: ndarray, signs: ndarray, rounds: int = ROUNDS, tolerance: float = TOLERANCE
 ) -> Sites:
     """With the sites settled, the regression's gradient for θ is that of the labels' evidence."""
-    priors, sites = form.priors(), _propagated(form, table, signs, 2 * SWEEPS)
+    priors, first = form.priors(), Table(X, signs.astype(float), np.ones(len(X)))
+    sites = _propagated(form, first, np.arange(len(X)), signs, SWEEPS)
+    sites = _propagated(form, *_pulling(sites, X, signs), signs, SWEEPS)
     value = sites.evidence - priors.loss(form.theta)
     for _ in range(rounds):
         scored = Scorer(sites.table, LOG_NOISE_BOUNDS).fit(sites.form, 2)
-        sites, before = _propagated(scored.form, sites.table, signs, SWEEPS), value
+        pulling = _pulling(sites._replace(form=scored.form), X, signs)
+        sites, before = _propagated(scored.form, *pulling, signs, SWEEPS), value
         value = sites.evidence - priors.loss(scored.form.theta)
         if abs(value - before) < tolerance:
             break
-    sites = _propagated(sites.form, sites.table, signs, SWEEPS)
+    sites = _propagated(sites.form, *_pulling(sites, X, signs), signs, SWEEPS)
     return sites._replace(evidence=value + scored.evidence - scored.log_posterior)
-
-
-def first_sites(X: ndarray, signs: ndarray) -> Table:
-    return Table(X, signs.astype(float), np.ones(len(X)))

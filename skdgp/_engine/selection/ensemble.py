@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skdgp._engine.distributions import Blend, Distribution, Moments, blended, stacked
+from skdgp._engine.distributions import ArrayMoments, Blend, Distribution, Moments, blended, stacked
 from skdgp._engine.numerics.arrays import as_tensor
 from skdgp._engine.posterior import Loader, Members, Posterior, State, Summary, mixed_covariance
 from skdgp._engine.twins import Twins
@@ -32,6 +32,15 @@ class Ensemble(Posterior):
 
     def mean(self, X: Tensor) -> Tensor:
         return self._weights @ torch.stack([part.mean(X) for part in self.parts])
+
+    def array_mean(self, X: np.ndarray) -> np.ndarray:
+        return self.weights @ [part.array_mean(X) for part in self.parts]
+
+    def array_moments(self, X: np.ndarray) -> ArrayMoments:
+        if len(self.parts) == 1:
+            return self.parts[0].array_moments(X)
+        found = np.array([part.array_moments(X) for part in self.parts])
+        return blended((found[:, 0], found[:, 1]), self.weights[:, None])
 
     def covariance(self, X: Tensor) -> Tensor:
         parts = ((part.in_blocks(part.mean, X), part.covariance(X)) for part in self.parts)

@@ -15,6 +15,7 @@ from skdgp._engine.forms.terms import Joint, Product
 from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.numerics.linalg import NumericalError
 from skdgp._engine.selection.choices import Candidate, Choice, Proposal
+from skdgp._engine.training import progress
 
 CHOICE_COST = 2.0  # nats, for each kind of term beyond the first, for bends and for a transform
 NU_COST = 1.5  # for any other smoothness than the paper's
@@ -54,7 +55,8 @@ class FormSearch:
     def __init__(
         self, table: Table, noise_bounds: tuple[float, float], budget: float = math.inf
     ) -> None:
-        self.table, self.noise_bounds, self.budget = table, noise_bounds, budget
+        self.table, self.noise_bounds = table, noise_bounds
+        self.budget = self.whole_budget = budget
 
     def fitted(self, proposal: Proposal, steps: int = STEPS, goal: float = -math.inf) -> Candidate:
         table, jacobian = transformed(self.table, proposal.transform)
@@ -64,6 +66,8 @@ class FormSearch:
         offset = jacobian - cost
         scored = Scorer(table, self.noise_bounds).fit(start, steps, goal - offset)
         self.budget -= (scored.n_steps + len(others) / 3) * step_work(start, len(table.y))
+        if self.whole_budget < math.inf:
+            progress.reached(1 - self.budget / self.whole_budget)
         return Candidate(scored, proposal.transform, table, scored.evidence + offset, cost)
 
     def again(self, earlier: Candidate, steps: int) -> Candidate:

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
-from scipy.special import ndtr, owens_t
+from scipy.special import erfc, ndtr, owens_t
 from torch import Tensor
 
-from skdgp._engine.distributions import Blend, Distribution, Moments, Normals, blended, stacked
-from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.distributions import (
+    ArrayMoments,
+    Blend,
+    Distribution,
+    Moments,
+    Normals,
+    blended,
+)
+from skdgp._engine.numerics.arrays import A, as_array, as_tensor
 from skdgp._engine.numerics.linalg import ROUNDING, diagonal
 from skdgp._engine.posterior import (
     BLOCK_ELEMENTS,
@@ -27,13 +35,15 @@ from skdgp._engine.selection.ensemble import shown_among
 from skdgp._engine.selection.mapped import Mapped
 from skdgp._engine.twins import Twins
 
-SURE = 8.0  # stds from the boundary, beyond which the other side's chance is below rounding
+SURE = 6.5  # stds from the boundary, beyond which the other side has no chance: it would be 4e-11
+LEAST_CHANCE = math.erfc(SURE / math.sqrt(2))  # twice over
 
 
-def _chances(mean: Tensor, variance: Tensor) -> Tensor:
-    """Of a latent value below 0, and of one above."""
-    z = mean / (2 * variance).sqrt()
-    return torch.erfc(torch.stack([z, -z])) / 2
+def _chances(mean: A, variance: A) -> A:
+    """Of a latent value below 0, and of one above. A negligible one is 0."""
+    z = mean / (2 * variance) ** 0.5
+    both: Any = erfc([z, -z]) if isinstance(z, ndarray) else torch.erfc(torch.stack([z, -z]))
+    return both * (both > LEAST_CHANCE) / 2
 
 
 def sign_covariance(mean: ndarray, C: ndarray) -> ndarray:
@@ -73,6 +83,22 @@ class Gate(Posterior):
     def mean(self, X: Tensor) -> Tensor:
         return (self._chances(X) * torch.stack([side.mean(X) for side in self.sides])).sum(0)
 
+    def _asked(self, X: ndarray, ask: Callable[[Mapped, ndarray], Any]) -> tuple[ndarray, ndarray]:
+        """The chances, and (side, answer, row) from each side where it has any."""
+        chances, answers = _chances(*self.latent.array_moments(X)), np.zeros((2, 2, len(X)))
+        for side, own, rows in zip(self.sides, answers, chances > 0, strict=True):
+            if rows.any():
+                own[:, rows] = ask(side, X[rows])
+        return chances, answers
+
+    def array_mean(self, X: ndarray) -> ndarray:
+        chances, answers = self._asked(X, Mapped.array_mean)
+        return (chances * answers[:, 0]).sum(0)
+
+    def array_moments(self, X: ndarray) -> ArrayMoments:
+        chances, answers = self._asked(X, Mapped.array_moments)
+        return blended((answers[:, 0], answers[:, 1]), chances)
+
     def covariance(self, X: Tensor) -> Tensor:
         latent, C = self.latent.in_blocks(self.latent.mean, X), self.latent.covariance(X)
         signs = as_tensor(sign_covariance(as_array(latent), as_array(C)), self.device)
@@ -89,8 +115,12 @@ class Gate(Posterior):
         return torch.where(latent > 0, above, below)
 
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
-        sides = stacked([side.left_out(X, rows, twins) for side in self.sides])
-        return blended(sides, _chances(*self.latent.left_out(X, rows, twins)))
+        chances = _chances(*self.latent.left_out(X, rows, twins))
+        answers = X.new_zeros(2, 2, len(X))
+        for side, own, asked in zip(self.sides, answers, chances > 0, strict=True):
+            if asked.any():
+                own[:, asked] = torch.stack(side.left_out(X[asked], rows[as_array(asked)], twins))
+        return blended((answers[:, 0], answers[:, 1]), chances)
 
     def hidden_layers(self, X: Tensor) -> Moments | None:
         return self.shown.hidden_layers(X)
@@ -126,6 +156,12 @@ class Level(Posterior):
     def distribution(self, X: Tensor) -> Normals:
         zeros = 0 * X[None, :, 0]  # tied to X for autograd
         return Normals(zeros, zeros + (self.noise + ROUNDING))
+
+    def array_mean(self, X: ndarray) -> ndarray:
+        return np.zeros(len(X))
+
+    def array_moments(self, X: ndarray) -> ArrayMoments:
+        return np.zeros(len(X)), np.full(len(X), self.noise + ROUNDING)
 
     def covariance(self, X: Tensor) -> Tensor:
         return torch.diag(self.moments(X)[1])

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -24,6 +25,7 @@ from skdgp._engine.selection.form_search import FormSearch
 from skdgp._engine.selection.gate import Gate, Level
 from skdgp._engine.selection.mapped import Mapped, Mapping
 from skdgp._engine.selection.sides import LEAST_RUNS, Cut, gap, plateau, steps
+from skdgp._engine.training import jobs
 from skdgp._engine.training.problem import NO_NOISE, Problem
 from skdgp._engine.twins import Twins
 
@@ -32,6 +34,8 @@ REGION = 0.75  # tied runs fill a region if their labels cost less than this sha
 MEDIAN_SQUARE = 0.455  # of a standard normal
 CHECKING_STEPS = 8
 BLOCK_ROWS = 2**14
+MANY_ROWS = 2400  # from which the parts are worth a process each, and the sides are hurried
+SIDE_HASTE = 2.5  # nearly all of the error then lies at the boundary
 
 Select = Callable[[Problem, Twins], Fit]
 
@@ -63,18 +67,28 @@ def _checked(
     return Split(second, cut, sides, sum(side.evidence for side, _ in sides))
 
 
-def find_split(problem: Problem, table: Table, plain: Form, *, jumps: bool) -> Split | None:
-    """A plateau that fills a region, or if asked the likeliest jump that beats the plain form."""
-    X, y, scales = table.X, table.y, plain.inverse_scales(table.X.shape[1])
-    used = X[:, scales >= scales.max() / 30]
-    if cut := plateau(X, y):
-        shares = np.array([np.mean(cut(y)), np.mean(~cut(y))])
-        if (
-            label_evidence(used, cut(y))
-            > REGION * len(y) * shares @ np.log(shares) - LEAST_GAIN / 2
-        ):
-            return Split(cut(y), cut, [], math.inf)
-    if not (jumps and len(y) >= 2 * LEAST_RUNS and np.ptp(y) and scales.any()):
+def _used(table: Table, plain: Form) -> ndarray:
+    scales = plain.inverse_scales(table.X.shape[1])
+    return table.X[:, scales >= scales.max() / 30]
+
+
+def find_plateau(table: Table, plain: Form) -> Split | None:
+    """Tied runs that fill a region."""
+    if (cut := plateau(table.X, table.y)) is None:
+        return None
+    second = cut(table.y)
+    shares = np.array([np.mean(second), np.mean(~second)])
+    goal = REGION * len(second) * shares @ np.log(shares) - LEAST_GAIN / 2
+    fills = label_evidence(_used(table, plain), second) > goal
+    return Split(second, cut, [], math.inf) if fills else None
+
+
+def find_jump(problem: Problem, table: Table, plain: Form) -> Split | None:
+    """The likeliest one that beats the plain form."""
+    y, used = table.y, _used(table, plain)
+    if not (
+        len(y) >= 2 * LEAST_RUNS and np.ptp(y) and plain.inverse_scales(table.X.shape[1]).any()
+    ):
         return None
     options: dict[bytes, tuple[ndarray, Cut | None]] = {}
     for values in (y, *steps(used, y)):
@@ -98,8 +112,6 @@ def blur(problem: Problem, table: Table, split: Split) -> float:
 
     It is near 0 at a true jump. A slope that is merely steep has runs that suit neither side.
     """
-    if split.is_plateau:
-        return 0.0
     own, other = np.empty((2, len(table.y)))
     for (side, level), rows in zip(split.sides, (~split.second, split.second), strict=True):
         posterior = StationaryPosterior(side.form, side.table, problem.device)
@@ -143,6 +155,7 @@ def _side(problem: Problem, twins: Twins, name: str, rows: ndarray, select: Sele
     own = problem.within(name, mapping.runs(problem.runs))
     if held and search.noise_bounds[0] > NO_NOISE:
         own = own.with_noise_bounds(*[search.noise_bounds[0] - 2 * math.log(scale)] * 2)
+    own = replace(own, haste=SIDE_HASTE if problem.n_rows > MANY_ROWS else problem.haste)
     own = replace(own, search=replace(own.search, origin=(search.origin - shift) / scale))
     fit, jacobian = select(own, mapping.twins(twins)), -len(rows) * math.log(scale)
     return fit._replace(
@@ -158,10 +171,13 @@ def fit_gate(problem: Problem, twins: Twins, split: Split, select: Select) -> Fi
     counts = np.array([(~second).sum(), second.sum()])
     if counts.min() < (1 if split.is_plateau else LEAST_RUNS):
         return None
-    latent, evidence = fit_boundary(problem, second)
-    sides = [
-        _side(problem, twins, f"side {i}", np.flatnonzero(second == i), select) for i in (0, 1)
-    ]
+    work: list[jobs.Job[Any]] = [jobs.Job("boundary", partial(fit_boundary, problem, second))]
+    for i in (0, 1):
+        rows = np.flatnonzero(second == i)
+        size = 0.01 if split.is_plateau and not i else 2 if split.is_plateau else 1
+        side = partial(_side, problem, twins, f"side {i}", rows, select)
+        work.append(jobs.Job(f"side {i + 1}", side, size))
+    (latent, evidence), *sides = jobs.run(work, problem.n_jobs if problem.n_rows > MANY_ROWS else 1)
     posteriors = [side.posterior for side in sides if isinstance(side.posterior, Mapped)]
     elbo = evidence + sum(side.elbo for side in sides)
     longest = max(sides, key=lambda side: len(side.history))

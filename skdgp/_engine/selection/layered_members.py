@@ -15,6 +15,7 @@ from skdgp._engine.selection.ensemble import Ensemble
 from skdgp._engine.selection.judge import Judge, Member
 from skdgp._engine.selection.mapped import Mapped, Mapping
 from skdgp._engine.selection.stationary_members import Stationary
+from skdgp._engine.training import progress
 from skdgp._engine.training.problem import Problem
 from skdgp._engine.training.stationary import fit_stationary, table_of
 
@@ -70,7 +71,8 @@ def deep_member(
             return _judged(judge, own, mapping, Scout(params, 0.0), warm=True)
     mapping = Mapping(rows)
     own = _posed(problem, "deep", mapping, problem.arch.nu)
-    entries = [(own, mapping, scout, scout.score) for scout in scouts(own, found.plain, 2)]
+    with progress.stage("first tries", 0.4):
+        entries = [(own, mapping, scout, scout.score) for scout in scouts(own, found.plain, 2)]
     if best := _best_mapping(problem, found):
         mapping = replace(best[0], rows=rows)
         own = _posed(problem, "deep on the best form", mapping, best[1])
@@ -78,7 +80,8 @@ def deep_member(
         offset = 0.0 if transform is None else float(np.log(transform.slope(y)).sum())
         offset -= PARAMETER_COST * found.best_recipe.n_fitted
         start = fit_stationary(own, table_of(own, own.batch()))
-        entries += [(own, mapping, scout, scout.score + offset) for scout in scouts(own, start, 1)]
+        with progress.stage("first tries", 0.3):
+            entries += [(own, mapping, s, s.score + offset) for s in scouts(own, start, 1)]
     own, mapping, scout, score = max(entries, key=lambda entry: entry[-1])
     return _judged(judge, own, mapping, scout, warm=False) if score / own.n_rows > goal else None
 

@@ -11,6 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from skdgp._engine.distributions import (
+    ArrayMoments,
     Distribution,
     Moments,
     Transformed,
@@ -103,6 +104,19 @@ class Mapped(Posterior):
             return self.transform.shift + self.transform.scale * self.inner.mean(self._inputs(X))
         return super().mean(X)
 
+    def array_mean(self, X: ndarray) -> ndarray:
+        if self.transform is not None and not self.transform.is_affine:
+            return self.array_moments(X)[0]
+        mean = self.inner.array_mean(self.mapping.inputs(X))
+        return self.transform.shift + self.transform.scale * mean if self.transform else mean
+
+    def array_moments(self, X: ndarray) -> ArrayMoments:
+        transform = self.transform
+        if not (transform is None or transform.is_affine or self.inner.is_normal):
+            return super().array_moments(X)
+        moments = self.inner.array_moments(self.mapping.inputs(X))
+        return moments if transform is None else transformed_moments(transform, *moments)
+
     def covariance(self, X: Tensor) -> Tensor:
         transform, U = self.transform, self._inputs(X)
         if transform is None or transform.is_affine:
@@ -123,7 +137,7 @@ class Mapped(Posterior):
             own = own if self.transform is None else transformed_moments(self.transform, *own)
             result[:, inside] = torch.stack(own)
         if not taken.all():
-            result[:, ~inside] = torch.stack(self.moments(X[~inside]))
+            result[:, ~inside] = as_tensor(self.array_moments(as_array(X[~inside])), X.device)
         return result[0], result[1]
 
     def hidden_layers(self, X: Tensor) -> Moments | None:

@@ -8,18 +8,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 
-from skdgp._engine.posterior import Description, Fit
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.likelihood import Table
+from skdgp._engine.posterior import Description, Fit, State
 from skdgp._engine.selection.choices import Candidate
 from skdgp._engine.selection.ensemble import Ensemble
 from skdgp._engine.selection.gate import Gate
-from skdgp._engine.selection.gating import blur, find_split, fit_gate
+from skdgp._engine.selection.gating import Split, blur, find_jump, find_plateau, fit_gate
 from skdgp._engine.selection.judge import Judge, Member
 from skdgp._engine.selection.layered_members import DEEP_ROWS, deep_member, local_member
-from skdgp._engine.selection.stationary_members import Stationary, refitted, searched
+from skdgp._engine.selection.stationary_members import (
+    Stationary,
+    opening,
+    plain_alone,
+    refitted,
+    searched,
+)
+from skdgp._engine.training import progress
 from skdgp._engine.training.problem import Problem
 from skdgp._engine.twins import Twins
 
@@ -58,6 +68,7 @@ class _Search:
         self.problem, self.conditioning, self.tell, self.depth = problem, conditioning, tell, depth
         self.judge, self.layers = Judge(problem, twins), layers
         self.fits: list[Fit] = []  # of the gate and the layers, kept or not
+        self.plateau: list[Member] = []
 
     def _tried(self, member: Member | None) -> list[Member]:
         if member is None:
@@ -81,27 +92,49 @@ class _Search:
         conditioning = "exact" if exact or few else self.conditioning
         return _Search(problem, conditioning, twins, tell, self.depth + 1, layers).run(None)
 
+    @property
+    def _may_gate(self) -> bool:
+        """Whoever has changed the hidden layers wants them tried, and no gate in their place."""
+        arch, free = self.problem.arch, self.problem.search.free_structure
+        return free and arch.is_usual and self.depth < MOST_GATES
+
+    def _fitted_gate(self, split: Split) -> Fit | None:
+        sides = partial(self._side, layers=split.is_plateau)  # so one side at most pays for them
+        with progress.stage("gate", 0.9):
+            return fit_gate(self.problem, self.judge.twins, split, sides)
+
     def _gate(self, found: Stationary, jumps: bool) -> tuple[list[Member], bool]:
         """The gate if there is one, and whether it is decisive.
 
         A continuous member has placed a true jump with the help of every run, so that leaving one
         out flatters it far more than its count of parameters allows for. It must then not compete.
         """
-        split = find_split(self.problem, found.sample, found.plain, jumps=jumps)
+        split = find_jump(self.problem, found.sample, found.plain) if jumps else None
         if split is None:
             return [], False
         sharp = blur(self.problem, found.sample, split) < SHARP
         lead = (split.evidence - found.evidence) / len(split.second)
         if not (lead > -LEEWAY if sharp else lead > 0 and not self.depth):
             return [], False
-        sides = partial(self._side, layers=split.is_plateau)  # so one side at most pays for them
-        if (fit := fit_gate(self.problem, self.judge.twins, split, sides)) is None:
+        if (fit := self._fitted_gate(split)) is None:
             return [], False
         gate = self.judge.whole(fit)
         clear = (
             sharp and gate.score < DECISIVE * (found.plain_member if lead > 0 else found.best).score
         )
         return self._tried(gate), clear or len(np.unique(self.judge.y)) == 2
+
+    def _plateau(self, few: Table, plain: Form) -> bool:
+        """Fit a gate around a plateau, if there is one, and say whether it is decisive.
+
+        The plain form is all that it has to beat, so the search for a form may then be spared.
+        """
+        split = find_plateau(few, plain) if self._may_gate else None
+        if split is None or (fit := self._fitted_gate(split)) is None:
+            return False
+        self.plateau = self._tried(self.judge.whole(fit))
+        rival = plain_alone(self.problem, self.judge, few, plain).plain_member
+        return self.plateau[0].score < DECISIVE * rival.score or len(np.unique(self.judge.y)) == 2
 
     def _layered(self, found: Stationary, deep: bool, earlier: Ensemble | None) -> list[Member]:
         problem, n, members = self.problem, self.problem.n_rows, []
@@ -114,7 +147,10 @@ class _Search:
                 LEEWAY if limit < n else -2 * LEEWAY
             )
             goal = goal if problem.arch.is_usual else -math.inf
-            members += self._tried(deep_member(problem, self.judge, found, limit, earlier, goal))
+            with progress.stage("hidden layers", 1.0 if limit >= n else 0.3):
+                members += self._tried(
+                    deep_member(problem, self.judge, found, limit, earlier, goal)
+                )
         settled = not deep and found.best.score < PRECISE and n <= len(self.judge.rows)
         if self.conditioning == "local" or (self.conditioning == "auto" and not settled):
             members += self._tried(local_member(problem, self.judge, found, earlier))
@@ -132,14 +168,14 @@ class _Search:
         ):
             return self._layered(found, True, earlier)
         uneven = best.score > max(PRECISE, EXPLAINED * plain.score) and _heavy_tailed(plain.z)
-        # Whoever has changed the hidden layers wants them tried, and no gate in their place.
         gated = search.free_structure and arch.is_usual
         deep = uneven or not arch.is_usual or (not gated and best.score > PRECISE)
         if earlier is not None:
             gated = gated and any(isinstance(part, Gate) for part in earlier.parts)
             deep = any(own.n_hidden for _, own in earlier.members())
         members = [] if self.conditioning == "local" else list(found.members)
-        if possible and gated and self.depth < MOST_GATES:
+        members += self.plateau
+        if gated and self._may_gate and not self.plateau:
             gate, decisive = self._gate(found, best.score > PRECISE or earlier is not None)
             if decisive:
                 return gate
@@ -153,21 +189,35 @@ class _Search:
             return True
         return member.fit.elbo + self.problem.arch.stationary_handicap > plain.fit.elbo + REQUIRED
 
-    def run(self, earlier: Ensemble | None) -> Fit:
-        n, found = self.problem.n_rows, None
-        if earlier is not None:
-            memory, free = earlier.memory, self.problem.search.is_open
-            if not free or memory["n_searched"] / REGROWTH <= n <= REGROWTH * memory["n_searched"]:
-                found = refitted(self.problem, self.judge, self.conditioning, memory["forms"])
-            if found is None or (free and found.best.score > SURPRISE * memory["score"]):
-                found = earlier = None
-        found = found or searched(
-            self.problem, self.judge, self.conditioning, self._report, 0.5**self.depth
-        )
+    def _continued(self, earlier: Ensemble) -> Stationary | None:
+        """The earlier forms, unless the runs have grown too much or surprise them."""
+        n, memory, free = self.problem.n_rows, earlier.memory, self.problem.search.is_open
+        if free and not memory["n_searched"] / REGROWTH <= n <= REGROWTH * memory["n_searched"]:
+            return None
+        found = refitted(self.problem, self.judge, self.conditioning, memory["forms"])
+        return None if found and free and found.best.score > SURPRISE * memory["score"] else found
+
+    def _found(self, earlier: Ensemble | None) -> tuple[list[Member], State]:
+        """The members, and what a warm start needs to remember."""
+        n, share = self.problem.n_rows, 0.35 if self.problem.arch.n_hidden and self.layers else 0.9
+        with progress.stage("earlier forms", 0.2) if earlier else nullcontext():
+            found = self._continued(earlier) if earlier and earlier.memory else None
+        start = (found.sample, found.plain) if found else opening(self.problem, self.judge)
+        if start and self._plateau(*start):
+            return self.plateau, {}
+        if found is None:
+            with progress.stage("forms", share):
+                effort = 0.5**self.depth / math.sqrt(self.problem.haste)
+                found = searched(
+                    self.problem, self.judge, self.conditioning, start, self._report, effort
+                )
+            earlier = None
         self.problem = self.judge.problem = found.problem
-        members = self._members(found, earlier)
-        memory = {"n_searched": n, "score": found.best.score} if earlier is None else earlier.memory
-        fit = self.judge.combined(members, memory | {"forms": found.state()})
+        memory = earlier.memory if earlier else {"n_searched": n, "score": found.best.score}
+        return self._members(found, earlier), memory | {"forms": found.state()}
+
+    def run(self, earlier: Ensemble | None) -> Fit:
+        fit = self.judge.combined(*self._found(earlier))
         for weight, member in fit.posterior.members():
             self.tell("kept", member, f"weight {weight:.2f}")
         # Training that was cut short, or that led nowhere, is still for the user to see.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
 from skdgp._engine.forms import matern
@@ -65,13 +66,13 @@ def steps(X: ndarray, y: ndarray) -> Iterator[ndarray]:
     a, b = np.arange(n).repeat(near.shape[1]), near.ravel()
     for scale in STIFFNESS:
         K = 4 * y.var() * matern.correlation(matern.squared_distances(X, X) / scale**2, math.inf)
-        part, scatter = np.zeros(n), 0.01 * y.var()
-        values, axes = np.linalg.eigh(K)
+        K.flat[:: n + 1] += 0.01 * y.var()
+        part, precision = np.zeros(n), np.linalg.inv(K)
         for done in range(REWEIGHTINGS):
-            precision = (axes / (values.clip(min=0) + scatter)) @ axes.T
-            slack = y.var() * 0.1 * 0.5**done
-            springs = np.zeros((n, n))
-            np.add.at(springs, (a, b), 0.5 / ((part[a] - part[b]) ** 2 + slack))
-            springs += springs.T
-            part = np.linalg.solve(precision + np.diag(springs.sum(1)) - springs, precision @ y)
+            slack, system = y.var() * 0.1 * 0.5**done, precision.copy()
+            springs = 0.5 / ((part[a] - part[b]) ** 2 + slack)
+            system[a, b] -= springs
+            system[b, a] -= springs
+            system.flat[:: n + 1] += np.bincount(a, springs, n) + np.bincount(b, springs, n)
+            part = lapack.dposv(system.T, precision @ y, lower=True, overwrite_a=True)[1]
         yield part

@@ -21,6 +21,7 @@ from skdgp._engine.selection.form_search import FormSearch, Report, transformed
 from skdgp._engine.selection.judge import Judge, Member
 from skdgp._engine.selection.mapped import Mapping
 from skdgp._engine.selection.weights import HOPELESS, crps
+from skdgp._engine.training import progress
 from skdgp._engine.training.problem import Problem
 from skdgp._engine.training.stationary import fit_with_noise_if_shown, table_of
 
@@ -137,18 +138,22 @@ def _candidates(
     search = FormSearch(few, bounds, budget=effort * (1.0 + len(few.y) / 150))
     start = search.fitted(Proposal([plain], None), steps=0)
     first, second = _choices(problem, few)
-    path = search.improved(start, first if np.ptp(few.y) else [], report)
+    with progress.stage("", 0.9 if n <= SEARCH_ROWS else 0.3):
+        path = search.improved(start, first if np.ptp(few.y) else [], report)
     evidence = path[-1].evidence
     if n <= SEARCH_ROWS:
         return [start, *(candidate for candidate in path if candidate is not start)], evidence
-    more = _sample(problem, judge, REFINING_ROWS)
+    more = _sample(
+        problem, judge, max(SEARCH_ROWS, round(REFINING_ROWS / math.sqrt(problem.haste)))
+    )
     search = FormSearch(more, bounds, budget=effort * len(more.y) / 300)
     finalists = [start, *_ranked(path[:-1], few)[: FINALISTS - 1], path[-1]]
-    start, *others = (
-        search.again(c, REFINING_STEPS) for c in {id(c): c for c in finalists}.values()
-    )
-    best = max([start, *others], key=lambda candidate: candidate.evidence)
-    path = others + search.improved(best, second, report, REFINING_STEPS)
+    with progress.stage("", 0.9 if n <= REFINING_ROWS else 0.6):
+        start, *others = (
+            search.again(c, REFINING_STEPS) for c in {id(c): c for c in finalists}.values()
+        )
+        best = max([start, *others], key=lambda candidate: candidate.evidence)
+        path = others + search.improved(best, second, report, REFINING_STEPS)
     others = [c for c in {id(c): c for c in path}.values() if c is not start]
     return [start, *(others if n <= REFINING_ROWS else _ranked(others, more)[:FINALISTS])], evidence
 
@@ -162,7 +167,7 @@ def _member(problem: Problem, judge: Judge, conditioning: str, recipe: Recipe) -
     table = transformed(table, transform)[0]
     if table.fixed is None:
         posterior = StationaryPosterior(form, table, problem.device)
-        value = posterior.runs.log_likelihood * problem.n_rows / len(table.y)
+        value = posterior.log_likelihood * problem.n_rows / len(table.y)
         fit = Fit(posterior, np.array([value]), value, form.noise, n_fitted=n_fitted)
     else:
         value = log_likelihood(form, table)
@@ -170,7 +175,10 @@ def _member(problem: Problem, judge: Judge, conditioning: str, recipe: Recipe) -
             ExactPosterior.without_layers(problem, form), np.array([value]), value, form.noise
         )
     # A GP that the user has spelt out is scikit-learn's, to the letter.
-    return judge.member(fit, Mapping(rows, transform), calibrate=problem.search.is_open)
+    member = judge.member(fit, Mapping(rows, transform), calibrate=problem.search.is_open)
+    if rows is not None or (conditioning == "auto" and problem.n_rows > REFINING_ROWS):
+        fit.posterior.lighten()  # it will probably lose to the local member
+    return member
 
 
 def _given(problem: Problem, judge: Judge, conditioning: str, warm: Form | None) -> Stationary:
@@ -207,17 +215,33 @@ def _of(
     return Stationary(problem, few, evidence, recipes, members)
 
 
-def searched(
-    problem: Problem, judge: Judge, conditioning: str, report: Report, effort: float
-) -> Stationary:
-    """``effort`` is a share of the usual budget."""
+def opening(problem: Problem, judge: Judge) -> tuple[Table, Form] | None:
+    """The runs on which a search begins and their plain form, if there is to be a search."""
     if not problem.search.is_open or problem.n_rows < FEWEST_ROWS:
-        return _given(problem, judge, conditioning, None)
+        return None
     few = _sample(problem, judge, SEARCH_ROWS)
-    plain = fit_with_noise_if_shown(problem, few)[1]
-    return _of(
-        problem, judge, conditioning, few, *_candidates(problem, judge, few, plain, report, effort)
-    )
+    return few, fit_with_noise_if_shown(problem, few)[1]
+
+
+def plain_alone(problem: Problem, judge: Judge, few: Table, plain: Form) -> Stationary:
+    """A quick yardstick, on no more runs than refine a form."""
+    start = FormSearch(few, problem.search.noise_bounds).fitted(Proposal([plain], None), steps=0)
+    return _of(problem, judge, "local", few, [start], start.evidence)
+
+
+def searched(
+    problem: Problem,
+    judge: Judge,
+    conditioning: str,
+    start: tuple[Table, Form] | None,
+    report: Report,
+    effort: float,
+) -> Stationary:
+    """From an ``opening``. ``effort`` is a share of the usual budget."""
+    if start is None:
+        return _given(problem, judge, conditioning, None)
+    found = _candidates(problem, judge, *start, report, effort)
+    return _of(problem, judge, conditioning, start[0], *found)
 
 
 def refitted(

@@ -13,9 +13,9 @@ from torch import Tensor
 from skdgp._engine.model.network import Params
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import NumericalError
+from skdgp._engine.training import progress
 from skdgp._engine.training.checkpoint_file import Arrays
 from skdgp._engine.training.problem import Bounds, Problem
-from skdgp._engine.training.progress import ProgressBar
 
 # This rank's share of what is maximised, for one step's randomness.
 Objective = Callable[[Params, np.random.Generator], Tensor]
@@ -65,15 +65,6 @@ class _State:
         self.moments.copy_(as_tensor(arrays["moments"]))
         self.best, *self.history = arrays["history"].tolist()
         self.end, self.retreats, self.stalls = arrays["counts"].tolist()
-
-
-def keep_heap_warm() -> None:
-    """Stop the allocator from handing every step's arrays back to the system.
-
-    glibc keeps freed memory up to twice the largest block that it has seen freed, 32 MiB at most.
-    Without such a block, page faults take a quarter of a step.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8)
 
 
 class Trainer:
@@ -208,16 +199,13 @@ class Trainer:
         """Train to the end, or pause after ``until`` steps."""
         state, problem, window = self.state, self.problem, self.schedule.window
         stop = self.schedule.steps if until is None else until
-        shown = problem.effort.verbose and problem.team.rank == 0
-        bar = ProgressBar(self.stage, len(state.history)) if shown else None
-        keep_heap_warm()
         good = state.arrays()
         while (step := len(state.history)) < min(stop, state.end):
             try:
                 for _ in range(min(window - step % window, min(stop, state.end) - step)):
                     self._step()
-                    if bar and (len(state.history) % 10 == 0 or len(state.history) == state.end):
-                        self._show(bar)
+                    if progress.is_shown():
+                        self._show()
                 self._review()
             except NumericalError as error:
                 self._retreat(good, error)
@@ -226,12 +214,11 @@ class Trainer:
             if problem.checkpoint:
                 final = len(state.history) >= min(stop, state.end)
                 problem.checkpoint.save(self.key, good, final=final)
-        if bar:
-            bar.close()
         return self
 
-    def _show(self, bar: ProgressBar) -> None:
-        history, alpha = self.state.history, self.leaves.get("alpha")
-        score = f"{self.schedule.score} {np.mean(history[-10:]):.5g}"
-        mean_alpha = None if alpha is None else float(alpha.detach().mean())
-        bar.show(len(history), self.state.end, score, mean_alpha)
+    def _show(self) -> None:
+        history, end, alpha = self.state.history, self.state.end, self.leaves.get("alpha")
+        remark = f"{len(history)}/{end}  {self.schedule.score} {np.mean(history[-10:]):.5g}"
+        if alpha is not None:
+            remark += f"  alpha {float(alpha.detach().mean()):.2f}"
+        progress.reached(len(history) / end, remark)

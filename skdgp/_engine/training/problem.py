@@ -68,7 +68,6 @@ class Effort:
     tol: float | None = 1e-3
     batch_size: int | None = None
     learning_rate: float | None = None
-    verbose: int = 0
 
     @property
     def neighbor_count(self) -> int:
@@ -87,6 +86,8 @@ class Problem:
     team: Team = field(default_factory=Team)
     checkpoint: Checkpoint | None = None
     is_trend: bool = False  # a first stage, whose one noise level stands for the second
+    n_jobs: int = 1
+    haste: float = 1.0  # divides the work on a part whose errors matter little to the whole
     path: str = ""  # tells the stages of several targets and members apart in one checkpoint
 
     def rng(self, purpose: str, *counters: int) -> np.random.Generator:
