@@ -12,7 +12,7 @@ COVERAGE = 0.95
 CRITICAL = float(chi2.ppf(COVERAGE, 1))
 # With this unit the quantile's loss has the curvature of a log likelihood.
 LOSS_UNIT = COVERAGE * (1 - COVERAGE) / (CRITICAL * float(chi2.pdf(CRITICAL, 1)))
-PRIOR_WIDTHS = (0.25, 1.0)  # of the log factor, below and above 0: narrowing takes more evidence
+PRIOR_WIDTHS = (0.35, 1.0)  # of the log factor, below and above 0: narrowing takes more evidence
 LOG_FACTORS = np.linspace(-2.0, 7.0, 181)
 
 

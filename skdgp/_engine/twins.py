@@ -22,10 +22,11 @@ class Twins(NamedTuple):
 
     labels: ndarray  # (axes, n)
     axis: ndarray  # (n,)
+    alone: bool = False  # whether it is known that no run has a twin
 
     @classmethod
     def none(cls, n: int) -> Twins:
-        return cls(np.arange(n)[None], np.zeros(n, dtype=int))
+        return cls(np.arange(n)[None], np.zeros(n, dtype=int), alone=True)
 
     @classmethod
     def of(cls, X: Rows, rng: np.random.Generator) -> Twins:
@@ -48,7 +49,7 @@ class Twins(NamedTuple):
         return cls(labels, rng.integers(len(labels), size=n))
 
     def rows(self, rows: ndarray) -> Twins:
-        return Twins(self.labels[:, rows], self.axis[rows])
+        return Twins(self.labels[:, rows], self.axis[rows], self.alone)
 
     def n_groups(self) -> int:
         """How many different sets are left out."""

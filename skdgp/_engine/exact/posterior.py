@@ -33,8 +33,8 @@ from skdgp._engine.training.problem import Problem
 from skdgp._engine.training.stationary import as_params
 from skdgp._engine.twins import Twins, left_out
 
-FACTOR_ELEMENTS = 2**24  # in the Cholesky factors of all nodes together
-MAX_NODES = 32
+FACTOR_ELEMENTS = 2**23  # in the Cholesky factors of all nodes together
+MAX_NODES = 16
 
 
 def _node(output: Output, s: int) -> Output:
@@ -62,7 +62,7 @@ class ExactPosterior(Layered):
             L.copy_(cholesky(K))
         y = (arrays["y"] - self.network.offset)[:, None]
         self.weights = torch.stack([torch.cholesky_solve(y, L) for L in self.factors])  # K⁻¹y
-        self.block_rows = max(64, BLOCK_ELEMENTS // (self.n_nodes * n))
+        self.block_rows = max(128, BLOCK_ELEMENTS // (self.n_nodes * n))
 
     @classmethod
     def _of(cls, problem: Problem, data: Batch, params: Params, n_nodes: int) -> ExactPosterior:

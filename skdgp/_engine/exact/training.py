@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
 
 import numpy as np
 from torch import Tensor
@@ -27,6 +27,7 @@ from skdgp._engine.training.stationary import SCOUTING_ROWS, as_params, table_of
 
 RATE = 0.06
 SCOUTING_RATE = 0.06
+RACED_SHARE = 0.55  # of a scout's steps, after which only the leader goes on
 LEAST_FIRST_LOG_NOISE = -9.0  # some slack, until the hidden layer has found its shape
 
 
@@ -64,7 +65,7 @@ def _default_steps(n: int) -> int:
     return max(40, min(6 * n, 220, round(90 * (1000 / n) ** 1.3)))
 
 
-def _train(
+def _trainer(
     problem: Problem, stage: str, params: Params, elbo: ExactElbo, steps: int, hold_alpha: int
 ) -> Trainer:
     # Z is held: free to move, it overfits a finite-rank layer and the intervals come out narrow.
@@ -77,7 +78,7 @@ def _train(
         rates=rates | {"log_noise": 2.0},
         bounds=parameter_bounds(problem),
     )
-    return Trainer(problem, stage, params, elbo, schedule).run()
+    return Trainer(problem, stage, params, elbo, schedule)
 
 
 def _objective(problem: Problem) -> ExactElbo:
@@ -86,13 +87,26 @@ def _objective(problem: Problem) -> ExactElbo:
     return ExactElbo(problem.arch, data, fixed, len(data))
 
 
-class Scout(NamedTuple):
-    params: Params
-    score: float  # the ELBO
+class Scout:
+    """A short fit, which pauses once it has shown how it compares with others."""
+
+    def __init__(self, trainer: Trainer, elbo: ExactElbo) -> None:
+        self.trainer, self.elbo = trainer, elbo
+        self.score = self._score(trainer.run(math.ceil(RACED_SHARE * trainer.schedule.steps)))
+
+    def _score(self, trainer: Trainer) -> float:
+        """The ELBO."""
+        count = 4 if len(self.elbo.data) <= SCOUTING_ROWS else 2
+        rngs = (trainer.problem.rng("race", j) for j in range(count))
+        return float(np.mean([float(self.elbo(trainer.params, rng)) for rng in rngs]))
+
+    def finish(self) -> float:
+        """Take the remaining steps, and say what they gain."""
+        return self._score(self.trainer.go_on()) - self.score
 
 
 def scouts(problem: Problem, stationary: Form, count: int) -> list[Scout]:
-    """Short fits from layers like the stationary fit's errors (bumps), and like y (cliffs)."""
+    """From layers like the stationary fit's errors (bumps), and like y (cliffs)."""
     elbo = _objective(problem)
     data, start = elbo.data, as_params(stationary, problem.device)
     state = Conditioned(stationary, table_of(problem, data))
@@ -101,15 +115,14 @@ def scouts(problem: Problem, stationary: Form, count: int) -> list[Scout]:
         start["log_noise"] = start["log_noise"].clamp_min(LEAST_FIRST_LOG_NOISE)
     n, found = len(data), []
     sizes = [_n_hidden_points(problem, n)] * problem.arch.n_hidden
-    steps = min(problem.effort.max_iter or 400, min(3 * n + 10, max(80, n // 8)))
+    steps = min(problem.effort.max_iter or 400, min(3 * n + 10, max(80, n // 10)))
     in_patches = ExactElbo(problem.arch, data, elbo.fixed, SCOUTING_ROWS)
     patterns = [-roughness(errors), standardized(data.y)]
     for i, pattern in enumerate(patterns[: 1 if problem.arch.warps else count]):
         params = initial_params(problem, start, data.X, pattern, sizes)
+        trainer = _trainer(problem, f"start {i + 1}", params, in_patches, steps, steps // 2)
         with progress.stage("", 1 / (count - i)):
-            scout = _train(problem, f"start {i + 1}", params, in_patches, steps, steps // 2)
-        draws = [float(elbo(scout.params, problem.rng("race", j))) for j in range(4)]
-        found.append(Scout(scout.params, float(np.mean(draws))))
+            found.append(Scout(trainer, elbo))
     return found
 
 
@@ -122,7 +135,7 @@ def can_continue(problem: Problem, warm: Params) -> bool:
 
 def train_layers(problem: Problem, params: Params, *, warm: bool) -> Trainer:
     steps = problem.effort.max_iter or _default_steps(problem.n_rows) // (4 if warm else 1)
-    return _train(problem, "exact", params, _objective(problem), steps, hold_alpha=0)
+    return _trainer(problem, "exact", params, _objective(problem), steps, hold_alpha=0).run()
 
 
 def count_fitted(network: Network) -> tuple[float, float]:

@@ -81,7 +81,7 @@ class NeighborIndex:
 
     def others(self, rows: ndarray, count: int, twins: Twins | None = None) -> Neighbors:
         """For training rows, each without itself, and without its twins if others are near."""
-        spare = 1 if twins is None else count
+        spare = 1 if twins is None or twins.alone else count
         found, handicap, _ = self.nearest(self.X[rows], count + spare)
         rank = (found == rows[:, None]) + (0 if twins is None else 1 * twins.together(rows, found))
         order = rank.argsort(1, kind="stable")[:, : min(count + 1, len(self.X) - 1)]

@@ -24,7 +24,7 @@ from skdgp._engine.training.problem import Problem
 from skdgp._engine.twins import Twins
 
 FIRST_ROWS = 700
-MOST_ROWS = 250_000  # among which the experts' runs are chosen
+MOST_ROWS = 450_000  # that have a say, which is about as many as the experts can make use of
 DOUBT_WIDTH = 2.5  # in stds of the latent
 FEWEST_ROWS = 20  # in doubt on each side, for any expert
 MOST_EXPERTS = 56
@@ -62,15 +62,17 @@ def _latent(problem: Problem, sites: Sites, rows: ndarray) -> Mapped:
     return Mapped(posterior.calibrated(SHARPER), Mapping(rows[sites.rows]))
 
 
-def _doubtful(problem: Problem, latent: Posterior, rng: np.random.Generator) -> ndarray:
+def _doubtful(problem: Problem, latent: Voted, rng: np.random.Generator) -> ndarray:
     """Rows that thin out with their distance from the boundary, as it would be without them."""
-    rows, alone = subset(rng, problem.n_rows, MOST_ROWS), Twins.none(problem.n_rows)
-    parts = []
-    for block in np.array_split(rows, math.ceil(len(rows) / BLOCK_ROWS)):
-        moments = latent.left_out(as_tensor(problem.runs.X[block], problem.device), block, alone)
-        parts.append(as_array(standard(moments)))
-    z = np.concatenate(parts).clip(-30, 30)
-    return rows[rng.random(len(rows)) < np.exp(-0.5 * (z / DOUBT_WIDTH) ** 2)]
+    n, alone, parts = problem.n_rows, Twins.none(problem.n_rows), []
+    for rows in np.array_split(np.arange(n), math.ceil(n / BLOCK_ROWS)):
+        X = as_tensor(problem.runs.X[rows], problem.device)
+        z = as_array(standard(latent.inner.left_out(X, rows, alone)))
+        unsure = np.flatnonzero(z * latent.signs[rows] < 3 * DOUBT_WIDTH)  # the vote is dear
+        if len(unsure):
+            z[unsure] = as_array(standard(latent.left_out(X[unsure], rows[unsure], alone)))
+        parts.append(z.clip(-30, 30))
+    return np.flatnonzero(rng.random(n) < np.exp(-0.5 * (np.concatenate(parts) / DOUBT_WIDTH) ** 2))
 
 
 def _expert(X: ndarray, signs: ndarray, metric: ndarray) -> Sites:
@@ -82,9 +84,7 @@ def _expert(X: ndarray, signs: ndarray, metric: ndarray) -> Sites:
     return fit_sites(form, X, signs, EXPERT_ROUNDS, tolerance=1.0)
 
 
-def _with_experts(
-    problem: Problem, signs: ndarray, coarse: Posterior, metric: ndarray
-) -> Posterior:
+def _with_experts(problem: Problem, signs: ndarray, coarse: Voted, metric: ndarray) -> Posterior:
     rng = problem.rng("experts")
     rows = _doubtful(problem, coarse, rng)
     X, signs = problem.runs.X[rows], signs[rows]
@@ -105,6 +105,12 @@ def _with_experts(
 
 def fit_boundary(problem: Problem, second: ndarray) -> tuple[Posterior, float]:
     """A latent that is positive on the second side, and about the log probability of the sides."""
+    if problem.n_rows > MOST_ROWS:
+        rows = subset(problem.rng("some of the boundary"), problem.n_rows, MOST_ROWS)
+        latent, evidence = fit_boundary(
+            problem.within("some", problem.runs.only(rows)), second[rows]
+        )
+        return Mapped(latent, Mapping(rows)), evidence * problem.n_rows / MOST_ROWS
     signs = np.where(second, 1, -1).astype(np.int8)
     rows = subset(problem.rng("boundary"), problem.n_rows, FIRST_ROWS)
     X = problem.runs.X[rows]
@@ -116,8 +122,8 @@ def fit_boundary(problem: Problem, second: ndarray) -> tuple[Posterior, float]:
     state = Conditioned(best.form, best.table)
     slopes = np.linalg.norm(best.form.slopes(state.points, state.points, state.weights), axis=0)
     metric = ((slopes + 1e-300) / (slopes.max() + 1e-300)).clip(min=LEAST_RELEVANCE)
-    latent: Posterior = Voted(_latent(problem, best, rows), problem.runs.X[:], signs, metric)
+    latent = coarse = Voted(_latent(problem, best, rows), problem.runs.X[:], signs, metric)
     if len(rows) < problem.n_rows:
         with progress.stage("experts"):
-            latent = _with_experts(problem, signs, latent, metric)
+            latent = _with_experts(problem, signs, coarse, metric)
     return latent, best.evidence * problem.n_rows / len(rows)

@@ -8,21 +8,23 @@ from typing import TypeVar
 import numpy as np
 
 from skdgp._engine.exact.posterior import ExactPosterior
-from skdgp._engine.exact.training import Scout, can_continue, scouts
+from skdgp._engine.exact.training import can_continue, scouts
 from skdgp._engine.layered import Layered
 from skdgp._engine.local.posterior import LocalPosterior
+from skdgp._engine.model.network import Params
+from skdgp._engine.numerics.randomness import subset
 from skdgp._engine.selection.ensemble import Ensemble
 from skdgp._engine.selection.judge import Judge, Member
 from skdgp._engine.selection.mapped import Mapped, Mapping
-from skdgp._engine.selection.stationary_members import Stationary
+from skdgp._engine.selection.stationary_members import SEARCH_ROWS, Stationary
 from skdgp._engine.training import progress
 from skdgp._engine.training.problem import Problem
 from skdgp._engine.training.stationary import fit_stationary, table_of
 
 DEEP_ROWS = 1200
-PARAMETER_COST = (
-    2.0  # nats, for each number in a form that layers take over without an ELBO's count
-)
+MOST_GAIN = 0.6  # nats a run, that the rest of a short fit can be hoped to add
+# In nats, for each number in a form that layers take over without an ELBO's count.
+PARAMETER_COST = 2.0
 CLEAR_GAIN = 0.9  # share of the plain form's score, below which layers take the best form's inputs
 
 T = TypeVar("T", bound=Layered)
@@ -68,10 +70,10 @@ def deep_member(
         mapping, params = replace(warm[1], rows=rows), warm[0].network.params
         own = _posed(problem, "deep", mapping, warm[0].arch.nu)
         if can_continue(own, params):
-            return _judged(judge, own, mapping, Scout(params, 0.0), warm=True)
+            return _judged(judge, own, mapping, params, warm=True)
     mapping = Mapping(rows)
     own = _posed(problem, "deep", mapping, problem.arch.nu)
-    with progress.stage("first tries", 0.4):
+    with progress.stage("first tries", 0.3):
         entries = [(own, mapping, scout, scout.score) for scout in scouts(own, found.plain, 2)]
     if best := _best_mapping(problem, found):
         mapping = replace(best[0], rows=rows)
@@ -79,15 +81,22 @@ def deep_member(
         y, transform = problem.runs.y[slice(None) if rows is None else rows], mapping.transform
         offset = 0.0 if transform is None else float(np.log(transform.slope(y)).sum())
         offset -= PARAMETER_COST * found.best_recipe.n_fitted
-        start = fit_stationary(own, table_of(own, own.batch()))
-        with progress.stage("first tries", 0.3):
+        few = subset(own.rng("start"), own.n_rows, SEARCH_ROWS)
+        start = fit_stationary(own, table_of(own, own.batch(few)))
+        with progress.stage("first tries", 0.2):
             entries += [(own, mapping, s, s.score + offset) for s in scouts(own, start, 1)]
     own, mapping, scout, score = max(entries, key=lambda entry: entry[-1])
-    return _judged(judge, own, mapping, scout, warm=False) if score / own.n_rows > goal else None
+    if not score / own.n_rows > goal - MOST_GAIN:
+        return None
+    with progress.stage("best try", 0.15):
+        score += scout.finish()
+    if not score / own.n_rows > goal:
+        return None
+    return _judged(judge, own, mapping, scout.trainer.params, warm=False)
 
 
-def _judged(judge: Judge, own: Problem, mapping: Mapping, scout: Scout, *, warm: bool) -> Member:
-    fit, share = ExactPosterior.fit(own, scout.params, warm=warm), own.n_rows / judge.problem.n_rows
+def _judged(judge: Judge, own: Problem, mapping: Mapping, start: Params, *, warm: bool) -> Member:
+    fit, share = ExactPosterior.fit(own, start, warm=warm), own.n_rows / judge.problem.n_rows
     return judge.member(fit._replace(history=fit.history / share, elbo=fit.elbo / share), mapping)
 
 

@@ -100,7 +100,7 @@ class _Search:
 
     def _fitted_gate(self, split: Split) -> Fit | None:
         sides = partial(self._side, layers=split.is_plateau)  # so one side at most pays for them
-        with progress.stage("gate", 0.9):
+        with progress.stage("gate", 0.9 if split.is_plateau else 0.45):
             return fit_gate(self.problem, self.judge.twins, split, sides)
 
     def _gate(self, found: Stationary, jumps: bool) -> tuple[list[Member], bool]:

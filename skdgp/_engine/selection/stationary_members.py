@@ -135,7 +135,7 @@ def _candidates(
 ) -> tuple[list[Candidate], float]:
     """The plain one first, and the best evidence on the few runs."""
     n, bounds = problem.n_rows, problem.search.noise_bounds
-    search = FormSearch(few, bounds, budget=effort * (1.0 + len(few.y) / 150))
+    search = FormSearch(few, bounds, budget=effort * (1.0 + len(few.y) / 180))
     start = search.fitted(Proposal([plain], None), steps=0)
     first, second = _choices(problem, few)
     with progress.stage("", 0.9 if n <= SEARCH_ROWS else 0.3):
@@ -146,7 +146,7 @@ def _candidates(
     more = _sample(
         problem, judge, max(SEARCH_ROWS, round(REFINING_ROWS / math.sqrt(problem.haste)))
     )
-    search = FormSearch(more, bounds, budget=effort * len(more.y) / 300)
+    search = FormSearch(more, bounds, budget=effort * len(more.y) / 360)
     finalists = [start, *_ranked(path[:-1], few)[: FINALISTS - 1], path[-1]]
     with progress.stage("", 0.9 if n <= REFINING_ROWS else 0.6):
         start, *others = (

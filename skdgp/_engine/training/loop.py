@@ -109,6 +109,14 @@ class Trainer:
         self.first_step, self.state.retreats = len(self.state.history), 0
         self.first_state = self.state.arrays()
 
+    def go_on(self) -> Trainer:
+        """Train to the end after a pause, whose state a checkpoint keeps as it was."""
+        if checkpoint := self.problem.checkpoint:
+            self.key += " continued"
+            if saved := checkpoint.load(self.key):
+                self.state.restore(saved)
+        return self.run()
+
     def _spread(self, value: Callable[[str], float | Tensor]) -> Tensor:
         """One number for each element that Adam trains."""
         adam = [(name, leaf) for name, leaf in self.leaves.items() if name not in NATURAL]
