@@ -14,6 +14,7 @@ from skdgp._engine.distributions import ArrayMoments, Distribution, Moments
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.model.dense import FixedTerms
+from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import symmetric_root
 from skdgp._engine.numerics.randomness import normal
@@ -141,6 +142,14 @@ class Posterior(ABC):
     def calibrated(self, stretch: Stretch) -> Posterior:
         """A single GP with its variance scaled."""
         raise NotImplementedError
+
+    def extended(self, runs: Runs) -> tuple[Posterior, float] | None:
+        """Given runs that begin with its own, and the log density that the others add.
+
+        That is before any transform of y is undone. Its parameters are held, and its factors gain
+        rows. None if that cannot be done.
+        """
+        return None
 
     def lighten(self) -> None:  # noqa: B027
         """Free what is large and can be computed again."""

@@ -16,9 +16,11 @@ from skdgp._engine.layered import Layered, group, grouped
 from skdgp._engine.model.dense import FixedTerms, covariance, fixed_matrices, noisy_covariance
 from skdgp._engine.model.kernel import Sites
 from skdgp._engine.model.network import Architecture, Network, Output, Params, Paths
-from skdgp._engine.model.runs import Batch
+from skdgp._engine.model.runs import Batch, Runs
+from skdgp._engine.numerics import triangles
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import (
+    LOG_2PI,
     ROUNDING,
     checked_variance,
     cholesky,
@@ -27,7 +29,7 @@ from skdgp._engine.numerics.linalg import (
     whitened,
 )
 from skdgp._engine.numerics.randomness import normal
-from skdgp._engine.posterior import BLOCK_ELEMENTS, Fit, mixed_covariance
+from skdgp._engine.posterior import BLOCK_ELEMENTS, Fit, Posterior, mixed_covariance
 from skdgp._engine.training.initialization import switched_off
 from skdgp._engine.training.problem import Problem
 from skdgp._engine.training.stationary import as_params
@@ -44,13 +46,29 @@ def _node(output: Output, s: int) -> Output:
     return Output(sites, *(part[s] if part.dim() else part for part in output[1:]))
 
 
+def _extended(L: Tensor, output: Output, known_noise: Tensor, nu: float) -> Tensor | None:
+    new = slice(len(L), None)
+    own = Output(output.sites.rows(new), *(v[new] if v.dim() else v for v in output[1:]))
+    rows = covariance(own, output, nu)
+    rows[:, new] = noisy_covariance(own, known_noise[new], nu)
+    factor = triangles.extended(L.cpu().numpy(), as_array(rows))
+    return None if factor is None else torch.from_numpy(factor)
+
+
 class ExactPosterior(Layered):
     """An equal mixture of exact GPs, one for each whole draw of α and the hidden layers."""
 
     kind: ClassVar[str] = "exact"
     conditioning = "exact"
 
-    def __init__(self, arch: Architecture, arrays: Params, terms: FixedTerms | None) -> None:
+    def __init__(
+        self,
+        arch: Architecture,
+        arrays: Params,
+        terms: FixedTerms | None,
+        first: Tensor | None = None,
+    ) -> None:
+        """``first`` holds the factors of the first runs, if those are at hand."""
         super().__init__(arch, arrays, terms)
         self.network, nodes = Network(arch, group("params", arrays)), group("nodes", arrays)
         self.paths, self.X = Paths(self.network, nodes), arrays["X"]
@@ -58,8 +76,11 @@ class ExactPosterior(Layered):
         n, self.n_nodes = len(self.X), len(nodes["alpha"])
         self.factors = self.X.new_empty(self.n_nodes, n, n).mT  # by columns, as LAPACK takes them
         for s, L in enumerate(self.factors):
-            K = noisy_covariance(_node(self.runs, s), arrays["known_noise"], arch.nu, fixed)
-            L.copy_(cholesky(K))
+            output, known_noise = _node(self.runs, s), arrays["known_noise"]
+            factor = None if first is None else _extended(first[s], output, known_noise, arch.nu)
+            if factor is None:
+                factor = cholesky(noisy_covariance(output, known_noise, arch.nu, fixed))
+            L.copy_(factor)
         y = (arrays["y"] - self.network.offset)[:, None]
         self.weights = torch.stack([torch.cholesky_solve(y, L) for L in self.factors])  # K⁻¹y
         self.block_rows = max(128, BLOCK_ELEMENTS // (self.n_nodes * n))
@@ -86,6 +107,20 @@ class ExactPosterior(Layered):
         posterior = cls._of(problem, data, trainer.params, count)
         noise, counts = float(posterior.runs.noise.mean()), count_fitted(posterior.network)
         return Fit(posterior, trainer.history, trainer.score, noise, trainer.levelled, *counts)
+
+    def _log_density(self) -> float:
+        """Of the runs, averaged over the nodes."""
+        misfit = self.weights[..., 0] @ (self.arrays["y"] - self.network.offset)
+        log_roots = diagonal(self.factors).log().sum(-1)
+        return -float((misfit / 2 + log_roots).mean()) - len(self.X) * LOG_2PI / 2
+
+    def extended(self, runs: Runs) -> tuple[Posterior, float] | None:
+        names = "X", "y", "known_noise"
+        if self.terms or not runs.begin_with(*(as_array(self.arrays[name]) for name in names)):
+            return None
+        data = {k: as_tensor(v, self.device) for k, v in zip(names, runs.arrays(), strict=True)}
+        more = ExactPosterior(self.arch, self.arrays | data, None, self.factors)
+        return more.calibrated(self.stretch), more._log_density() - self._log_density()
 
     def _cross(self, X: Tensor) -> tuple[Output, Tensor]:
         output = self.paths(X)

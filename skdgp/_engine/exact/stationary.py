@@ -17,6 +17,7 @@ from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import NEGLIGIBLE_NOISE, Conditioned, Table
 from skdgp._engine.forms.matern import CACHED
 from skdgp._engine.forms.stack import Stack
+from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics import triangles
 from skdgp._engine.numerics.arrays import A, as_array, as_tensor, linearised
 from skdgp._engine.numerics.linalg import ROUNDING, checked_variance
@@ -33,7 +34,7 @@ from skdgp._engine.posterior import (
 from skdgp._engine.twins import Twins, left_out
 
 LONGEST_SCALE = math.exp(10)  # shown for an input that the form leaves out
-PLAIN_ROUNDING = 1e-13  # of the mean; where it may be more, the mean takes the smooth way
+PLAIN_ROUNDING = 1e-12  # of the mean; where it may be more, the mean takes the smooth way
 
 
 class StationaryPosterior(Posterior):
@@ -42,9 +43,12 @@ class StationaryPosterior(Posterior):
     kind, is_normal = "stationary", True
     stretch = Stretch()
 
-    def __init__(self, form: Form, table: Table, device: torch.device | str) -> None:
+    def __init__(
+        self, form: Form, table: Table, device: torch.device | str, first: ndarray | None = None
+    ) -> None:
+        """``first`` is the factor of the first runs, if that is at hand."""
         self.form, self.table, self.device = form, table, torch.device(device)
-        runs = Conditioned(form, table)
+        runs = Conditioned(form, table, first=first)
         self.points, self.weights, self._factor = runs.points, runs.weights, [runs.factor]
         self.log_likelihood, self.block_rows = (
             runs.log_likelihood,
@@ -59,6 +63,13 @@ class StationaryPosterior(Posterior):
         if not self._factor:
             self._factor[:] = [Conditioned(self.form, self.table).factor]
         return self._factor[0]
+
+    def extended(self, runs: Runs) -> tuple[Posterior, float] | None:
+        if not runs.begin_with(*self.table[:3]):
+            return None
+        X, y, known_noise = runs.arrays()
+        more = StationaryPosterior(self.form, Table(X, y, known_noise), self.device, self.factor)
+        return more.calibrated(self.stretch), more.log_likelihood - self.log_likelihood
 
     def lighten(self) -> None:
         self._factor.clear()

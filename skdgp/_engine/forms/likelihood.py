@@ -56,9 +56,15 @@ class Conditioned:
     """The factor of the runs' covariance, and what follows from it."""
 
     def __init__(
-        self, form: Form, table: Table, *, differentiable: bool = False, K: ndarray | None = None
+        self,
+        form: Form,
+        table: Table,
+        *,
+        differentiable: bool = False,
+        K: ndarray | None = None,
+        first: ndarray | None = None,
     ) -> None:
-        """K has the upper triangle of the form's matrix at the runs, if that is at hand."""
+        """What is at hand may be given: K's upper triangle, or the factor of the first runs."""
         self.form, self.table, self.points = form, table, form.points(table.X)
         self._pairs = pairs = Pairs(len(table.y))
         if differentiable:
@@ -77,7 +83,12 @@ class Conditioned:
             prior = prior * table.fixed[0].diagonal() + table.fixed[1].diagonal()
         self._floor = ROUNDING * prior
         self.noise = np.hypot(form.noise + table.known_noise, self._floor)
-        self.factor = cholesky(upper, self.noise)
+        factor = None
+        if first is not None:
+            rows = form.matrix(self.points[len(first) :], self.points)
+            rows[:, len(first) :] += np.diag(self.noise[len(first) :])
+            factor = triangles.extended(first, rows)
+        self.factor = cholesky(upper, self.noise) if factor is None else factor
         self.weights = lapack.dpotrs(self.factor, table.y, lower=True)[0]  # K⁻¹y
 
     @property

@@ -55,5 +55,10 @@ class Runs:
     def only(self, rows: np.ndarray) -> Runs:
         return Runs(*(View(column, rows) for column in (self.X, self.y, self.known_noise)))
 
+    def begin_with(self, *columns: np.ndarray) -> bool:
+        """Whether the first runs have this X, y and known noise, but for rounding."""
+        pairs = zip(self.arrays(slice(len(columns[0]))), columns, strict=True)
+        return all(a.shape == b.shape and np.allclose(a, b, 1e-13, 1e-15) for a, b in pairs)
+
     def arrays(self, rows: Any = slice(None)) -> list[np.ndarray]:
         return [column[rows] for column in (self.X, self.y, self.known_noise)]

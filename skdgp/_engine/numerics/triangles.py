@@ -32,3 +32,15 @@ def solved(L: ndarray, B: ndarray) -> ndarray:
         return blas.dtrsm(1.0, L, B, lower=True)
     factor, right = torch.from_numpy(L), torch.from_numpy(B)
     return torch.linalg.solve_triangular(factor, right, upper=False).numpy()
+
+
+def extended(L: ndarray, rows: ndarray) -> ndarray | None:
+    """The factor of LLᵀ with more rows and columns, or None if that is not positive definite."""
+    n = len(L)
+    B = solved(L, rows[:, :n].T)
+    corner, failed = lapack.dpotrf(rows[:, n:] - B.T @ B, lower=True)
+    if failed:
+        return None
+    result = np.zeros((rows.shape[1],) * 2, order="F")
+    result[:n, :n], result[n:, :n], result[n:, n:] = L, B.T, corner
+    return result

@@ -103,18 +103,20 @@ def _with_experts(problem: Problem, signs: ndarray, coarse: Voted, metric: ndarr
     return Experts(coarse, parts, centres, metric)
 
 
-def fit_boundary(problem: Problem, second: ndarray) -> tuple[Posterior, float]:
+def fit_boundary(
+    problem: Problem, second: ndarray, warm: Form | None = None
+) -> tuple[Posterior, float]:
     """A latent that is positive on the second side, and about the log probability of the sides."""
     if problem.n_rows > MOST_ROWS:
         rows = subset(problem.rng("some of the boundary"), problem.n_rows, MOST_ROWS)
         latent, evidence = fit_boundary(
-            problem.within("some", problem.runs.only(rows)), second[rows]
+            problem.within("some", problem.runs.only(rows)), second[rows], warm
         )
         return Mapped(latent, Mapping(rows)), evidence * problem.n_rows / MOST_ROWS
     signs = np.where(second, 1, -1).astype(np.int8)
     rows = subset(problem.rng("boundary"), problem.n_rows, FIRST_ROWS)
     X = problem.runs.X[rows]
-    tried, forms = [], _forms(X.shape[1])
+    tried, forms = [], [warm] if warm else _forms(X.shape[1])
     for i, form in enumerate(forms):
         with progress.stage("", 1 / (len(forms) - i + 4 * (len(rows) < problem.n_rows))):
             tried.append(fit_sites(form, X, signs[rows]))

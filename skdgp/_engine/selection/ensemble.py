@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from skdgp._engine.distributions import ArrayMoments, Blend, Distribution, Moments, blended, stacked
+from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.arrays import as_tensor
 from skdgp._engine.posterior import Loader, Members, Posterior, State, Summary, mixed_covariance
 from skdgp._engine.twins import Twins
@@ -62,6 +63,13 @@ class Ensemble(Posterior):
     def left_out(self, X: Tensor, rows: np.ndarray, twins: Twins) -> Moments:
         parts = stacked([part.left_out(X, rows, twins) for part in self.parts])
         return blended(parts, self._weights[:, None])
+
+    def extended(self, runs: Runs) -> tuple[Posterior, float] | None:
+        found = [own for part in self.parts if (own := part.extended(runs))]
+        if len(found) < len(self.parts):
+            return None
+        parts = [part for part, _ in found]
+        return Ensemble(parts, self.weights, self.memory), found[shown_among(parts)][1]
 
     def hidden_layers(self, X: Tensor) -> Moments | None:
         return self.shown.hidden_layers(X)

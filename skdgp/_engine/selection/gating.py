@@ -18,7 +18,7 @@ from skdgp._engine.forms.likelihood import Table
 from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import normal_log_density
-from skdgp._engine.posterior import Fit
+from skdgp._engine.posterior import Fit, Posterior
 from skdgp._engine.selection.boundary import fit_boundary, label_evidence
 from skdgp._engine.selection.choices import Candidate, Proposal
 from skdgp._engine.selection.form_search import FormSearch
@@ -37,7 +37,7 @@ BLOCK_ROWS = 2**14
 MANY_ROWS = 2400  # from which the parts are worth a process each, and the sides are hurried
 SIDE_HASTE = 2.5  # nearly all of the error then lies at the boundary
 
-Select = Callable[[Problem, Twins], Fit]
+Select = Callable[[Problem, Twins, Posterior | None], Fit]
 
 
 class Split(NamedTuple):
@@ -142,7 +142,9 @@ def _all_sides(problem: Problem, split: Split) -> ndarray:
     return np.concatenate(found)
 
 
-def _side(problem: Problem, twins: Twins, name: str, rows: ndarray, select: Select) -> Fit:
+def _side(
+    problem: Problem, twins: Twins, name: str, rows: ndarray, select: Select, earlier: Mapped | None
+) -> Fit:
     """The model of these runs, in the problem's units."""
     y, search = problem.runs.y[rows], problem.search
     held = search.holds("log_noise")
@@ -151,13 +153,16 @@ def _side(problem: Problem, twins: Twins, name: str, rows: ndarray, select: Sele
         mapping = Mapping(rows, Transform.affine(float(y[0]), 1.0))
         return Fit(Mapped(Level(noise, problem.device), mapping), np.zeros(1), 0.0, noise)
     shift, scale = float(y.mean()), float(y.std())
+    unit, warm = earlier and earlier.transform, None
+    if earlier and unit and abs(shift - unit.shift) < unit.scale / 2 < scale < 2 * unit.scale:
+        shift, scale, warm = unit.shift, unit.scale, earlier.inner
     mapping = Mapping(rows, Transform.affine(shift, scale))
     own = problem.within(name, mapping.runs(problem.runs))
     if held and search.noise_bounds[0] > NO_NOISE:
         own = own.with_noise_bounds(*[search.noise_bounds[0] - 2 * math.log(scale)] * 2)
     own = replace(own, haste=SIDE_HASTE if problem.n_rows > MANY_ROWS else problem.haste)
     own = replace(own, search=replace(own.search, origin=(search.origin - shift) / scale))
-    fit, jacobian = select(own, mapping.twins(twins)), -len(rows) * math.log(scale)
+    fit, jacobian = select(own, mapping.twins(twins), warm), -len(rows) * math.log(scale)
     return fit._replace(
         posterior=Mapped(fit.posterior, mapping),
         history=fit.history + jacobian,
@@ -166,16 +171,22 @@ def _side(problem: Problem, twins: Twins, name: str, rows: ndarray, select: Sele
     )
 
 
-def fit_gate(problem: Problem, twins: Twins, split: Split, select: Select) -> Fit | None:
+def fit_gate(
+    problem: Problem, twins: Twins, split: Split, select: Select, earlier: Gate | None
+) -> Fit | None:
+    """The parts of an earlier gate are continued where they still suit the runs."""
     second = _all_sides(problem, split)
     counts = np.array([(~second).sum(), second.sum()])
     if counts.min() < (1 if split.is_plateau else LEAST_RUNS):
         return None
-    work: list[jobs.Job[Any]] = [jobs.Job("boundary", partial(fit_boundary, problem, second))]
+    form = earlier.latent.members()[0][1].form if earlier else None
+    work: list[jobs.Job[Any]] = [jobs.Job("boundary", partial(fit_boundary, problem, second, form))]
     for i in (0, 1):
         rows = np.flatnonzero(second == i)
         size = 0.01 if split.is_plateau and not i else 2 if split.is_plateau else 1
-        side = partial(_side, problem, twins, f"side {i}", rows, select)
+        side = partial(
+            _side, problem, twins, f"side {i}", rows, select, earlier.sides[i] if earlier else None
+        )
         work.append(jobs.Job(f"side {i + 1}", side, size))
     (latent, evidence), *sides = jobs.run(work, problem.n_jobs if problem.n_rows > MANY_ROWS else 1)
     posteriors = [side.posterior for side in sides if isinstance(side.posterior, Mapped)]

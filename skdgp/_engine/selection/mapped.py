@@ -140,6 +140,14 @@ class Mapped(Posterior):
             result[:, ~inside] = as_tensor(self.array_moments(as_array(X[~inside])), X.device)
         return result[0], result[1]
 
+    def extended(self, runs: Runs) -> tuple[Posterior, float] | None:
+        transform, y = self.transform, runs.y[:]
+        if self.mapping.rows is not None or not (transform is None or transform.suits(y)):
+            return None
+        if (found := self.inner.extended(self.mapping.runs(runs))) is None:
+            return None
+        return Mapped(found[0], self.mapping), found[1]
+
     def hidden_layers(self, X: Tensor) -> Moments | None:
         return self.inner.hidden_layers(self._inputs(X))
 

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import Table
-from skdgp._engine.posterior import Description, Fit, State
+from skdgp._engine.posterior import Description, Fit, Posterior, State
+from skdgp._engine.selection import extension
 from skdgp._engine.selection.choices import Candidate
 from skdgp._engine.selection.ensemble import Ensemble
 from skdgp._engine.selection.gate import Gate
@@ -69,6 +69,7 @@ class _Search:
         self.judge, self.layers = Judge(problem, twins), layers
         self.fits: list[Fit] = []  # of the gate and the layers, kept or not
         self.plateau: list[Member] = []
+        self.earlier_gate: Gate | None = None
 
     def _tried(self, member: Member | None) -> list[Member]:
         if member is None:
@@ -83,14 +84,17 @@ class _Search:
         form = Description(nu=candidate.form.nu, form=candidate.form, transform=candidate.transform)
         self.tell("tried", form, f"evidence {gain:+.1f}")
 
-    def _side(self, problem: Problem, twins: Twins, *, layers: bool) -> Fit:
+    def _side(
+        self, problem: Problem, twins: Twins, earlier: Posterior | None, *, layers: bool
+    ) -> Fit:
         def tell(verb: str, model: Description, remark: str) -> None:
             self.tell(f"  {verb}", model, remark)
 
         exact = self.conditioning == "auto" and problem.n_rows <= DEEP_ROWS
         few = problem.n_rows <= problem.effort.neighbor_count
         conditioning = "exact" if exact or few else self.conditioning
-        return _Search(problem, conditioning, twins, tell, self.depth + 1, layers).run(None)
+        search = _Search(problem, conditioning, twins, tell, self.depth + 1, layers)
+        return search.run(earlier if isinstance(earlier, Ensemble) else None)
 
     @property
     def _may_gate(self) -> bool:
@@ -101,7 +105,7 @@ class _Search:
     def _fitted_gate(self, split: Split) -> Fit | None:
         sides = partial(self._side, layers=split.is_plateau)  # so one side at most pays for them
         with progress.stage("gate", 0.9 if split.is_plateau else 0.45):
-            return fit_gate(self.problem, self.judge.twins, split, sides)
+            return fit_gate(self.problem, self.judge.twins, split, sides, self.earlier_gate)
 
     def _gate(self, found: Stationary, jumps: bool) -> tuple[list[Member], bool]:
         """The gate if there is one, and whether it is decisive.
@@ -171,7 +175,7 @@ class _Search:
         gated = search.free_structure and arch.is_usual
         deep = uneven or not arch.is_usual or (not gated and best.score > PRECISE)
         if earlier is not None:
-            gated = gated and any(isinstance(part, Gate) for part in earlier.parts)
+            gated = gated and self.earlier_gate is not None
             deep = any(own.n_hidden for _, own in earlier.members())
         members = [] if self.conditioning == "local" else list(found.members)
         members += self.plateau
@@ -189,22 +193,34 @@ class _Search:
             return True
         return member.fit.elbo + self.problem.arch.stationary_handicap > plain.fit.elbo + REQUIRED
 
-    def _continued(self, earlier: Ensemble) -> Stationary | None:
-        """The earlier forms, unless the runs have grown too much or surprise them."""
-        n, memory, free = self.problem.n_rows, earlier.memory, self.problem.search.is_open
-        if free and not memory["n_searched"] / REGROWTH <= n <= REGROWTH * memory["n_searched"]:
+    def _has_grown_little(self, n_searched: int) -> bool:
+        near = n_searched / REGROWTH <= self.problem.n_rows <= REGROWTH * n_searched
+        return near or not self.problem.search.is_open
+
+    def _continued(self, memory: State) -> Stationary | None:
+        """The earlier forms, unless the runs surprise them."""
+        if "forms" not in memory:
             return None
         found = refitted(self.problem, self.judge, self.conditioning, memory["forms"])
-        return None if found and free and found.best.score > SURPRISE * memory["score"] else found
+        surprised = found and found.best.score > SURPRISE * memory["score"]
+        return None if surprised and self.problem.search.is_open else found
 
     def _found(self, earlier: Ensemble | None) -> tuple[list[Member], State]:
         """The members, and what a warm start needs to remember."""
         n, share = self.problem.n_rows, 0.35 if self.problem.arch.n_hidden and self.layers else 0.9
-        with progress.stage("earlier forms", 0.2) if earlier else nullcontext():
-            found = self._continued(earlier) if earlier and earlier.memory else None
+        found, gates = (
+            None,
+            [part for part in earlier.parts if isinstance(part, Gate)] if earlier else [],
+        )
+        if earlier and self._has_grown_little(earlier.memory["n_searched"]):
+            self.earlier_gate = next(iter(gates), None)
+            with progress.stage("earlier forms", 0.2):
+                found = self._continued(earlier.memory)
         start = (found.sample, found.plain) if found else opening(self.problem, self.judge)
         if start and self._plateau(*start):
-            return self.plateau, {}
+            return self.plateau, {
+                "n_searched": earlier.memory["n_searched"] if earlier and self.earlier_gate else n
+            }
         if found is None:
             with progress.stage("forms", share):
                 effort = 0.5**self.depth / math.sqrt(self.problem.haste)
@@ -229,5 +245,7 @@ class _Search:
 
 def select(problem: Problem, conditioning: str, earlier: Ensemble | None, tell: Tell) -> Fit:
     """Members of one conditioning, or under ``"auto"`` of both, with their weights."""
+    if earlier is not None and (fit := extension.extended(problem, earlier)):
+        return fit
     twins = Twins.of(problem.runs.X, problem.rng("twins"))
-    return _Search(problem, conditioning, twins, tell).run(earlier)
+    return extension.remembered(problem, _Search(problem, conditioning, twins, tell).run(earlier))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from numpy import ndarray
 from torch import Tensor
 
-from skdgp._engine.distributions import Moments, Normals
+from skdgp._engine.distributions import ArrayMoments, Moments, Normals
 from skdgp._engine.local.neighbors import NeighborIndex, Neighbors, fading
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.posterior import Loader, Members, Posterior, State, Summary
@@ -33,10 +33,19 @@ class Voted(Posterior):
         among_runs = 1 - shares.amin(1) ** 8  # from afar, all voters are alike in distance
         return latent[0] + PUSH * vote.sign() * size * among_runs * latent[1].sqrt(), latent[1]
 
+    def _voters(self, X: ndarray) -> Neighbors:
+        return self.index.nearest(X, min(VOTERS, len(self.signs)), exact=True)
+
     def distribution(self, X: Tensor) -> Normals:
-        voters = self.index.nearest(as_array(X), min(VOTERS, len(self.signs)), exact=True)
-        mean, variance = self._pushed(self.inner.distribution(X).moments(), X, voters)
+        latent = self.inner.distribution(X).moments()
+        mean, variance = self._pushed(latent, X, self._voters(as_array(X)))
         return Normals(mean[None], variance[None])
+
+    def array_moments(self, X: ndarray) -> ArrayMoments:
+        mean, variance = (as_tensor(part) for part in self.inner.array_moments(X))
+        return as_array(self._pushed((mean, variance), as_tensor(X), self._voters(X))[0]), as_array(
+            variance
+        )
 
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
         voters = self.index.others(rows, min(VOTERS, len(self.signs) - 1), twins)

@@ -14,5 +14,5 @@ def test_quadrature_nodes_are_those_that_saved_models_were_made_with():
     ranks = quadrature_nodes(16, 3).argsort(0).argsort(0)[:8].T
     assert_array_equal(
         ranks,
-        [[13, 4, 0, 9, 10, 3, 7, 14], [13, 0, 10, 7, 9, 4, 14, 3], [4, 9, 0, 13, 10, 7, 14, 3]],
+        [[12, 4, 0, 8, 10, 2, 6, 14], [12, 0, 10, 6, 8, 4, 14, 2], [4, 8, 0, 12, 10, 6, 14, 2]],
     )

@@ -42,8 +42,8 @@ def test_verbose_shows_progress_and_changes_nothing_else(capsys, conditioning):
     verbose = quick(conditioning, max_iter=25, verbose=1).fit(X, y)
     out, err = capsys.readouterr()
     assert not out
-    assert re.search(r"\[#+\.+\] 10/25 +ELBO -?\d\S* +alpha \d\.\d\d +\d+:\d\d left", err)
-    assert re.search(r"\[#+\] 25/25 .* 0:00 left *\n", err)
+    assert re.search(r"\[[#.]+\] +\d+%  up to \d+:\d\d left .*25/25  ELBO -?\d\S*  alpha \d", err)
+    assert re.search(r"\[#+\] 100%  done in \d+:\d\d *\n$", err)
     assert_array_equal(verbose.predict(X), silent.predict(X))
 
 

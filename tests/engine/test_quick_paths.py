@@ -1,0 +1,143 @@
+"""Each quick path gives what the plain mathematics gives."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from reference import NUS
+from scipy.linalg import solve_triangular
+
+from skdgp import DeepGPRegressor
+from skdgp._engine.exact import evidence
+from skdgp._engine.forms import pairs
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.likelihood import Conditioned, Table
+from skdgp._engine.forms.stack import Stack
+from skdgp._engine.forms.terms import Joint, Product, Ridge, Trend
+from skdgp._engine.model import dense
+from skdgp._engine.model.kernel import Sites
+from skdgp._engine.model.network import Output
+from skdgp._engine.model.runs import Batch
+from skdgp._engine.numerics import triangles
+from skdgp._engine.numerics.modes import engine_mode
+from skdgp._engine.numerics.threads import one_thread
+from skdgp._engine.selection import classifier
+
+RNG = np.random.default_rng(0)
+X = RNG.uniform(-1.7, 1.7, (23, 3))
+TERMS = [Joint((1,)), Joint((2, 0), True), Ridge((0, 1, 2), 2), Product((0, 2)), Trend((0, 1), 2)]
+
+
+def form_of(nu, terms=TERMS):
+    rng = np.random.default_rng(1)
+    thetas = {term: 0.4 * rng.standard_normal(len(term.priors())) for term in terms}
+    return Form(nu, thetas, -2.0, {2: (-1.7, 1.7, -2.0), 0: (-1.7, 1.7, 1.3)})
+
+
+@pytest.mark.parametrize("n", [5, 131])
+def test_triangles_are_inverted_solved_and_extended(n):
+    A, B = np.random.default_rng(0).standard_normal((2, n, 2 * n))
+    L = np.asfortranarray(np.linalg.cholesky(A @ A.T))
+    assert_allclose(triangles.inverse(L) @ L, np.eye(n), atol=1e-12)
+    for columns in (B[:, :1], B[:, :3], B):
+        expected = solve_triangular(L, columns, lower=True)
+        assert_allclose(triangles.solved(L, columns), expected, atol=1e-12)
+    assert_allclose(triangles.extended(L[:-2, :-2], A[-2:] @ A.T), L, atol=1e-11)
+    assert triangles.extended(L[:-1, :-1], -A[-1:] @ A.T) is None
+
+
+@pytest.mark.parametrize(("nu", "fixed"), list(itertools.product(NUS, [False, True])))
+def test_panels_give_the_derivatives_of_the_whole_matrix(monkeypatch, nu, fixed):
+    extra = (1 + np.outer(X[:, 0], X[:, 0]), X @ X.T) if fixed else None
+    table = Table(X, np.sin(X.sum(1)), np.full(len(X), 0.01), extra)
+    whole = Conditioned(form_of(nu), table, differentiable=True)
+    monkeypatch.setattr(pairs, "PANEL_ROWS", 7)
+    panels = Conditioned(form_of(nu), table, differentiable=True)
+    assert_allclose(panels.factor, whole.factor, atol=1e-11)
+    assert_allclose(Conditioned(form_of(nu), table).factor, whole.factor, atol=1e-11)
+    for found, expected in zip(panels.derivatives(), whole.derivatives(), strict=True):
+        assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("nu", "terms"), list(itertools.product(NUS, [TERMS, TERMS[-1:]])))
+def test_a_stack_is_the_form_at_one_point(nu, terms):
+    form = form_of(nu, terms)
+    stack = Stack(form, X)
+    for U in (X[:1], np.array([[0.3, -2.0, 1.1]]), np.array([[1e6, 0.0, -3.0]])):
+        expected = form.matrix(U, X)[0]
+        assert_allclose(stack.covariances(U), expected, atol=1e-13)
+        assert_allclose(sum(stack.covariances_and_change(U)), expected, atol=1e-13)
+        assert_allclose(stack.diagonal(U), form.diagonal(U)[0])
+
+
+@pytest.mark.parametrize("panel_rows", [7, 128])
+@pytest.mark.parametrize(("width", "varying"), [(0, False), (1, False), (1, True), (3, True)])
+def test_the_fused_evidence_and_its_gradient(monkeypatch, panel_rows, width, varying):
+    monkeypatch.setattr(evidence, "PANEL_ROWS", panel_rows)
+    rng, n = np.random.default_rng(0), len(X)
+    rows = (2, n) if varying else ()
+    shapes = [(n, 3) if width else (2, n, 3), (2, n, max(width, 1)), rows, rows, ()]
+    leaves = [torch.tensor(rng.uniform(0.3, 1.5, shape), requires_grad=True) for shape in shapes]
+    x, h, amplitude, noise, offset = leaves
+    output = Output(Sites(x, h if width else None), amplitude, 0.1 * noise)
+    data = Batch(x, torch.tensor(X[:, 0]), torch.full((n,), 0.01, dtype=torch.float64))
+
+    def results(values):
+        total = values[0] + 3 * values[1]
+        return values, *torch.autograd.grad(
+            total, leaves, retain_graph=True, materialize_grads=True
+        )
+
+    with one_thread():
+        fused = results(evidence.log_evidence(output, offset, data, 2.5))
+    plain = results(dense.log_evidence(output, offset, data, 2.5, None))
+    for found, expected in zip(fused, plain, strict=True):
+        assert_allclose(found.detach(), expected.detach(), atol=1e-8)
+
+
+OUTPUTS = {
+    "transform": lambda a, b: np.exp(5 * a * b + np.abs(b - 0.4)),
+    "smooth": lambda a, b: np.sin(np.log(a + 0.01)) * b,
+    "gate": lambda a, b: (a + b > 1) * (2 + np.sin(3 * a)),
+}
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_arrays_and_single_rows_get_the_moments_of_the_distribution(name):
+    runs, queries = np.split(np.random.default_rng(0).random((70, 2)), [45])
+    model = DeepGPRegressor(max_iter=20, tol=None, random_state=0).fit(runs, OUTPUTS[name](*runs.T))
+    posterior, x = model._targets[0].posterior, model._targets[0].units.inputs(queries)[:]
+    with engine_mode():
+        mean, variance = (v.numpy() for v in posterior.distribution(torch.tensor(x)).moments())
+        alone = np.hstack([posterior.array_moments(row[None]) for row in x])
+        for found in (posterior.array_moments(x), alone, [posterior.array_mean(x), variance]):
+            assert np.all(np.abs(found[0] - mean) < 1e-9 + 0.05 * np.sqrt(variance))
+            assert_allclose(found[1], variance, rtol=0.05)  # a variance of rounding is coarse
+    one = queries[:1]
+    assert_allclose(model.predict(one, return_cov=True)[1], model.predict(one, True)[1][None] ** 2)
+
+
+@pytest.mark.parametrize("bad", [[[np.nan, 0.0]], [[0.0, np.inf]], [[0.0] * 3], [0.0, 1.0]])
+def test_rows_that_skip_the_slow_checks_are_still_refused(bad):
+    model = DeepGPRegressor(n_layers=1).fit(X[:8, :2], X[:8, 2])
+    with pytest.raises(ValueError, match=r"NaN|infinity|3 features|Expected 2D"):
+        model.predict(np.array(bad))
+
+
+def test_labels_that_do_not_pull_can_be_left_out(monkeypatch):
+    points = np.random.default_rng(0).uniform(-1.7, 1.7, (300, 2))
+    signs = np.where(points[:, 1] > np.sin(2 * points[:, 0]), 1, -1)
+    form = Form(2.5, {Joint((0, 1)): np.zeros(3)}, -6.0)
+    found = []
+    for kept in (300, 30):
+        monkeypatch.setattr(classifier, "FEW_ROWS", kept)
+        sites = classifier.fit_sites(form, points, signs, rounds=4)
+        weights = Conditioned(sites.form, sites.table).weights
+        found.append((sites, sites.form.matrix(points + 0.03, sites.table.X) @ weights > 0))
+    (whole, expected), (pruned, sides) = found
+    assert len(pruned.rows) < len(whole.rows) / 2
+    assert np.mean(sides == expected) > 0.99
+    assert math.isclose(pruned.evidence, whole.evidence, abs_tol=2)
