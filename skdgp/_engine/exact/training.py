@@ -98,7 +98,8 @@ class Scout:
         """The ELBO."""
         count = 4 if len(self.elbo.data) <= SCOUTING_ROWS else 2
         rngs = (trainer.problem.rng("race", j) for j in range(count))
-        return float(np.mean([float(self.elbo(trainer.params, rng)) for rng in rngs]))
+        draws = np.array([float(self.elbo(trainer.params, rng)) for rng in rngs])
+        return float(np.nan_to_num(draws, nan=-1e100, neginf=-1e100).mean())
 
     def finish(self) -> float:
         """Take the remaining steps, and say what they gain."""

@@ -86,11 +86,11 @@ def deep_member(
         with progress.stage("first tries", 0.2):
             entries += [(own, mapping, s, s.score + offset) for s in scouts(own, start, 1)]
     own, mapping, scout, score = max(entries, key=lambda entry: entry[-1])
-    if not score / own.n_rows > goal - MOST_GAIN:
+    if score / own.n_rows < goal - MOST_GAIN:
         return None
     with progress.stage("best try", 0.15):
         score += scout.finish()
-    if not score / own.n_rows > goal:
+    if score / own.n_rows < goal:
         return None
     return _judged(judge, own, mapping, scout.trainer.params, warm=False)
 

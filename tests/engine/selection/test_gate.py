@@ -8,7 +8,7 @@ from toy_runs import cliff, runs
 
 from skdgp import DeepGPRegressor
 from skdgp._engine.forms.form import Form
-from skdgp._engine.forms.likelihood import Conditioned
+from skdgp._engine.forms.likelihood import Conditioned, Table
 from skdgp._engine.forms.terms import Joint
 from skdgp._engine.selection import boundary, classifier
 from skdgp._engine.selection.experts import Experts
@@ -36,7 +36,8 @@ def test_expectation_propagation_agrees_with_rejection_sampling():
     K = form.matrix(X, X)
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(6), K, 400_000)
     chances = norm.cdf(signs * draws / form.noise**0.5).prod(1)
-    sites = classifier._propagated(form, classifier.first_sites(X, signs), signs, 30)
+    first = Table(X, signs.astype(float), np.ones(6))
+    sites = classifier._propagated(form, first, np.arange(6), signs, 30)
     assert sites.evidence == pytest.approx(np.log(chances.mean()), abs=0.05)
     mean = K @ Conditioned(form, sites.table).weights
     assert_allclose(mean, np.average(draws, 0, chances), atol=0.03)

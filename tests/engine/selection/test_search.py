@@ -204,4 +204,5 @@ def test_a_warm_start_searches_again_only_once_the_runs_have_grown(monkeypatch, 
     y, model = FORMS[name][0](*X.T), DeepGPRegressor(warm_start=True, random_state=0)
     for n in (44, 45, 60):
         assert model.fit(X[:n], y[:n]).score(X_TEST, FORMS[name][0](*X_TEST.T)) > 0.75
-    assert [n for n in sizes if n >= 44] == [44, 60]
+    assert len(sizes) == 2  # of all runs, or of the side that is not constant
+    assert sizes[1] > 1.25 * sizes[0]
