@@ -26,6 +26,7 @@ from skdgp._engine.training.problem import Problem
 
 RATE = 0.02
 TREND_HASTE = 2
+TREND_ROWS = 100_000  # more call for no more steps, since the nearest runs say ever more
 BATCH_SIZE = 1000
 SETTLING_DRAWS = 16
 
@@ -78,7 +79,8 @@ def fit_inducing(problem: Problem, warm: Params | None) -> tuple[Trainer, Params
     params = warm or first_params(problem)
     haste: float = TREND_HASTE if problem.is_trend else 1  # the second stage makes up for it
     haste *= problem.haste * (4 if warm else 1)
-    steps = problem.effort.max_iter or int(default_steps(problem.n_rows) / haste)
+    n_rows = min(problem.n_rows, TREND_ROWS) if problem.is_trend else problem.n_rows
+    steps = problem.effort.max_iter or int(default_steps(n_rows) / haste)
     schedule = schedule_for(problem, params, steps)
     if warm:
         schedule = replace(schedule, rate=schedule.rate / 2, hold_alpha=0)

@@ -86,6 +86,7 @@ class LocalPosterior(Layered):
         assert isinstance(fit.posterior, InducingPosterior)
         network = fit.posterior.network
         nodes = Quadrature.nodes_for(network, TREND_NODES)
+        nodes = nodes if problem.haste == 1 else nodes.mean(0, keepdim=True)
         trend = InducingPosterior(problem.arch, fit.posterior.arrays | {"nodes": nodes}, None)
         store, like = _store(problem, trend), nodes
         constants = {

@@ -50,7 +50,8 @@ class _Trial(NamedTuple):
 class Judge:
     def __init__(self, problem: Problem, twins: Twins) -> None:
         self.problem, self.twins = problem, twins
-        self.rows = subset(problem.rng("judged"), problem.n_rows, JUDGED_ROWS)
+        size = round(JUDGED_ROWS / math.sqrt(problem.haste))
+        self.rows = subset(problem.rng("judged"), problem.n_rows, size)
         self.runs = problem.batch(self.rows)
         self.y, self.known_noise = as_array(self.runs.y), as_array(self.runs.known_noise)
         shares = twins.rows(self.rows).shares()
