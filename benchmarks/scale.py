@@ -78,10 +78,10 @@ def _memory(field: str) -> int:
 def _default_fit(n_rows: int, n_inputs: int) -> tuple[float, float]:
     model, (X, y) = DeepGPRegressor(random_state=0), simulated_test(n_inputs=n_inputs)
     taken = seconds(model.fit, *simulate(n_rows, n_inputs))
-    error = rms(model.predict(X) - y)
+    peak, error = _memory("VmHWM") / GIB, rms(model.predict(X) - y)
     print(
-        f"{n_rows:9,} rows  {taken:6.1f} s  peak {_memory('VmHWM') / GIB:.2f} GiB  "
-        f"RMSE {error:.4f} (y's std is {y.std():.2f})"
+        f"{n_rows:9,} rows  {taken:6.1f} s  peak {peak:.2f} GiB, {_memory('VmHWM') / GIB:.2f} with "
+        f"prediction  RMSE {error:.4f} (y's std is {y.std():.2f})"
     )
     return taken, error
 

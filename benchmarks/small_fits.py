@@ -1,6 +1,6 @@
 """The time of default fits to small designs.
 
-    python benchmarks/small_fits.py [sizes] [threads] [search]
+    python benchmarks/small_fits.py [sizes] [threads] [search] [jobs] [imports]
 
 The runs are those of the synthetic simulator with six inputs. Models take turns, and times are
 medians.
@@ -13,19 +13,27 @@ threads
 search
     ``GridSearchCV`` over two settings and two folds, with one job beside two. The workers are
     started before the clock. Leave OMP_NUM_THREADS unset, so that joblib shares out the cores.
+jobs
+    ``n_jobs`` of 1 beside 2, for four targets and for the gate on the shipped black holes.
+imports
+    Importing the estimator in a new process, beside scikit-learn's GP.
 """
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 from functools import partial
+from subprocess import check_call
 
+import numpy as np
 from baselines import StationaryGP
 from harness import CommandLine, Timer, interleaved, nse, timer, use_threads
 from problems import TEST_ROWS, simulate, simulated_test
 from sklearn.model_selection import GridSearchCV
 
 from skdgp import DeepGPRegressor
+from skdgp.datasets import load_black_holes
 
 N_INPUTS = 6
 
@@ -79,8 +87,34 @@ def search(args: Namespace) -> None:
     print(f"1 job {one:.1f} s  2 jobs {two:.1f} s  speed-up {one / two:.2f}")
 
 
+def jobs(args: Namespace) -> None:
+    X, y = simulate(100, N_INPUTS)
+    cases = {
+        "four targets": (X, np.column_stack([y + np.sin(5 * x) for x in X.T[:4]])),
+        "black holes": load_black_holes(return_X_y=True),
+    }
+    DeepGPRegressor(n_jobs=2).fit(*cases["four targets"])  # starts the workers
+    for name, data in cases.items():
+        timers = {n: timer(DeepGPRegressor(n_jobs=n, random_state=0).fit, *data) for n in (1, 2)}
+        one, two = interleaved(timers, args.rounds).values()
+        print(f"{name}: 1 job {one:.1f} s  2 jobs {two:.1f} s  speed-up {one / two:.2f}")
+
+
+def imports(args: Namespace) -> None:
+    lines = {
+        "import skdgp": "import skdgp",
+        "our estimator": "from skdgp import DeepGPRegressor",
+        "and a first fit": "import skdgp; skdgp.DeepGPRegressor().fit([[0], [1]], [0, 1])",
+        "scikit-learn's": "from sklearn.gaussian_process import GaussianProcessRegressor",
+    }
+    timers = {name: timer(check_call, [sys.executable, "-c", line]) for name, line in lines.items()}
+    times = interleaved(timers, args.rounds)
+    for name, taken in times.items():
+        print(f"{name:16} {taken:5.2f} s  ratio {taken / [*times.values()][-1]:.2f}")
+
+
 if __name__ == "__main__":
-    command = CommandLine(__doc__, sizes, threads, search)
+    command = CommandLine(__doc__, sizes, threads, search, jobs, imports)
     command.option("--sizes", [10, 100, 300, 1000], "rows, in the part sizes")
     command.option("--thread-sizes", [10, 100], "rows, in the part threads")
     command.option("--search-rows", 50, "rows in each fit of the search")

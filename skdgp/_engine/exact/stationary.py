@@ -49,7 +49,8 @@ class StationaryPosterior(Posterior):
         """``first`` is the factor of the first runs, if that is at hand."""
         self.form, self.table, self.device = form, table, torch.device(device)
         runs = Conditioned(form, table, first=first)
-        self.points, self.weights, self._factor = runs.points, runs.weights, [runs.factor]
+        self.points, self.weights = runs.points, runs.weights
+        self._factor: list[ndarray | None] = [runs.factor]
         self.log_likelihood, self.block_rows = (
             runs.log_likelihood,
             BLOCK_ELEMENTS * 8 // len(table.y),
@@ -60,9 +61,10 @@ class StationaryPosterior(Posterior):
     @property
     def factor(self) -> ndarray:
         """It is held in a list, which calibrated twins share."""
-        if not self._factor:
-            self._factor[:] = [Conditioned(self.form, self.table).factor]
-        return self._factor[0]
+        factor = self._factor[0]
+        if factor is None:
+            factor = self._factor[0] = Conditioned(self.form, self.table).factor
+        return factor
 
     def extended(self, runs: Runs) -> tuple[Posterior, float] | None:
         if not runs.begin_with(*self.table[:3]):
@@ -72,7 +74,7 @@ class StationaryPosterior(Posterior):
         return more.calibrated(self.stretch), more.log_likelihood - self.log_likelihood
 
     def lighten(self) -> None:
-        self._factor.clear()
+        self._factor[0] = None
 
     @cached_property
     def _stack(self) -> Stack:

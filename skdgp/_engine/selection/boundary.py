@@ -62,17 +62,23 @@ def _latent(problem: Problem, sites: Sites, rows: ndarray) -> Mapped:
     return Mapped(posterior.calibrated(SHARPER), Mapping(rows[sites.rows]))
 
 
+def _is_kept(z: ndarray, draws: ndarray) -> ndarray:
+    return draws < np.exp(-0.5 * (z.clip(-30, 30) / DOUBT_WIDTH) ** 2)
+
+
 def _doubtful(problem: Problem, latent: Voted, rng: np.random.Generator) -> ndarray:
     """Rows that thin out with their distance from the boundary, as it would be without them."""
-    n, alone, parts = problem.n_rows, Twins.none(problem.n_rows), []
+    n, alone, parts = problem.n_rows, Twins.none(problem.n_rows), [np.zeros(0, dtype=int)]
     for rows in np.array_split(np.arange(n), math.ceil(n / BLOCK_ROWS)):
         X = as_tensor(problem.runs.X[rows], problem.device)
         z = as_array(standard(latent.inner.left_out(X, rows, alone)))
-        unsure = np.flatnonzero(z * latent.signs[rows] < 3 * DOUBT_WIDTH)  # the vote is dear
-        if len(unsure):
-            z[unsure] = as_array(standard(latent.left_out(X[unsure], rows[unsure], alone)))
-        parts.append(z.clip(-30, 30))
-    return np.flatnonzero(rng.random(n) < np.exp(-0.5 * (np.concatenate(parts) / DOUBT_WIDTH) ** 2))
+        draws = rng.random(len(rows))
+        # The vote is dear, and will not bring doubt to a run that is on its right side already.
+        asked = np.flatnonzero(_is_kept(z, draws) | (z * latent.signs[rows] < 0))
+        if len(asked):
+            z = as_array(standard(latent.left_out(X[asked], rows[asked], alone)))
+            parts.append(rows[asked[_is_kept(z, draws[asked])]])
+    return np.concatenate(parts)
 
 
 def _expert(X: ndarray, signs: ndarray, metric: ndarray) -> Sites:
@@ -100,6 +106,7 @@ def _with_experts(problem: Problem, signs: ndarray, coarse: Voted, metric: ndarr
         near = near[: max(EXPERT_ROWS, math.ceil(OVERLAP * len(rows) / count))]
         own = np.sort(near[subset(rng, len(near), EXPERT_ROWS)])
         parts.append(_latent(problem, _expert(X[own], signs[own], metric), rows[own]))
+        parts[-1].lighten()
     return Experts(coarse, parts, centres, metric)
 
 
@@ -107,12 +114,12 @@ def fit_boundary(
     problem: Problem, second: ndarray, warm: Form | None = None
 ) -> tuple[Posterior, float]:
     """A latent that is positive on the second side, and about the log probability of the sides."""
-    if problem.n_rows > MOST_ROWS:
-        rows = subset(problem.rng("some of the boundary"), problem.n_rows, MOST_ROWS)
+    if problem.n_rows > (most := round(MOST_ROWS / problem.haste)):
+        rows = subset(problem.rng("some of the boundary"), problem.n_rows, most)
         latent, evidence = fit_boundary(
             problem.within("some", problem.runs.only(rows)), second[rows], warm
         )
-        return Mapped(latent, Mapping(rows)), evidence * problem.n_rows / MOST_ROWS
+        return Mapped(latent, Mapping(rows)), evidence * problem.n_rows / most
     signs = np.where(second, 1, -1).astype(np.int8)
     rows = subset(problem.rng("boundary"), problem.n_rows, FIRST_ROWS)
     X = problem.runs.X[rows]

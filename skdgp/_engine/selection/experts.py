@@ -60,7 +60,12 @@ class Experts(Posterior):
         return Normals(mean[None], variance[None])
 
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
-        return self._blend(X, lambda part, own: part.left_out(X[own], rows[as_array(own)], twins))
+        def of(part: Posterior, own: Tensor) -> Moments:
+            found = part.left_out(X[own], rows[as_array(own)], twins)
+            part.lighten()  # or a fit would hold every expert's factor beside its own work
+            return found
+
+        return self._blend(X, of)
 
     def covariance(self, X: Tensor) -> Tensor:
         """The parts are independent, and share the variance by their weights."""

@@ -17,7 +17,6 @@ from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import Table
 from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.numerics.arrays import as_array, as_tensor
-from skdgp._engine.numerics.linalg import normal_log_density
 from skdgp._engine.posterior import Fit, Posterior
 from skdgp._engine.selection.boundary import fit_boundary, label_evidence
 from skdgp._engine.selection.choices import Candidate, Proposal
@@ -134,11 +133,13 @@ def _all_sides(problem: Problem, split: Split) -> ndarray:
     models = [(StationaryPosterior(c.form, c.table, problem.device), m) for c, m in split.sides]
     found = []
     for start in range(0, problem.n_rows, BLOCK_ROWS):
-        runs, densities = problem.batch(slice(start, start + BLOCK_ROWS)), []
+        X, y, known_noise = problem.runs.arrays(slice(start, start + BLOCK_ROWS))
+        losses = []
         for posterior, level in models:
-            mean, variance = posterior.moments(runs.X)
-            densities.append(normal_log_density(runs.y - level - mean, variance + runs.known_noise))
-        found.append(as_array(densities[1] > densities[0]))
+            mean, variance = posterior.array_moments(X)
+            variance += known_noise
+            losses.append(np.log(variance) + (y - level - mean) ** 2 / variance)
+        found.append(losses[1] < losses[0])
     return np.concatenate(found)
 
 

@@ -148,6 +148,9 @@ class Mapped(Posterior):
             return None
         return Mapped(found[0], self.mapping), found[1]
 
+    def lighten(self) -> None:
+        self.inner.lighten()
+
     def hidden_layers(self, X: Tensor) -> Moments | None:
         return self.inner.hidden_layers(self._inputs(X))
 

@@ -29,7 +29,7 @@ from skdgp._engine.selection.stationary_members import (
     refitted,
     searched,
 )
-from skdgp._engine.training import progress
+from skdgp._engine.training import jobs, progress
 from skdgp._engine.training.problem import Problem
 from skdgp._engine.twins import Twins
 
@@ -141,24 +141,23 @@ class _Search:
         return self.plateau[0].score < DECISIVE * rival.score or len(np.unique(self.judge.y)) == 2
 
     def _layered(self, found: Stationary, deep: bool, earlier: Ensemble | None) -> list[Member]:
-        problem, n, members = self.problem, self.problem.n_rows, []
+        problem, n, judge = self.problem, self.problem.n_rows, self.judge
+        work: list[jobs.Job[Member | None]] = []
         if deep and (
             self.conditioning == "exact" or (self.conditioning == "auto" and n < 2 * DEEP_ROWS)
         ):
             limit = n if self.conditioning == "exact" else DEEP_ROWS
             # Beside a local member, exact layers on some of the runs must promise more.
-            goal = max(m.fit.elbo for m in found.members) / n + (
-                LEEWAY if limit < n else -2 * LEEWAY
-            )
+            goal = max(m.fit.elbo for m in found.members) / n
+            goal += LEEWAY if limit < n else -2 * LEEWAY
             goal = goal if problem.arch.is_usual else -math.inf
-            with progress.stage("hidden layers", 1.0 if limit >= n else 0.3):
-                members += self._tried(
-                    deep_member(problem, self.judge, found, limit, earlier, goal)
-                )
-        settled = not deep and found.best.score < PRECISE and n <= len(self.judge.rows)
+            fit = partial(deep_member, problem, judge, found, limit, earlier, goal)
+            work.append(jobs.Job("hidden layers", fit))
+        settled = not deep and found.best.score < PRECISE and n <= len(judge.rows)
         if self.conditioning == "local" or (self.conditioning == "auto" and not settled):
-            members += self._tried(local_member(problem, self.judge, found, earlier))
-        return members
+            work.append(jobs.Job("", partial(local_member, problem, judge, found, earlier), 2.0))
+        members = jobs.run(work, problem.n_jobs if n > DEEP_ROWS else 1)
+        return [member for own in members for member in self._tried(own)]
 
     def _members(self, found: Stationary, earlier: Ensemble | None) -> list[Member]:
         arch, search = self.problem.arch, self.problem.search

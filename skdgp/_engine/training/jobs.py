@@ -41,7 +41,7 @@ def _in_worker(work: Callable[[], object]) -> _Done:
 def run(jobs: Sequence[Job[T]], n_jobs: int) -> list[T]:
     results: list = []
     shares = [job.size / sum(later.size for later in jobs[i:]) for i, job in enumerate(jobs)]
-    if min(usable(n_jobs), len(jobs)) == 1:
+    if min(usable(n_jobs), len(jobs)) <= 1:
         for job, share in zip(jobs, shares, strict=True):
             with progress.stage(job.label, share):
                 results.append(job.work())
