@@ -26,7 +26,7 @@ class Twins(NamedTuple):
 
     @classmethod
     def none(cls, n: int) -> Twins:
-        return cls(np.arange(n)[None], np.zeros(n, dtype=int), alone=True)
+        return cls(np.arange(n)[None], np.zeros(n, dtype=np.int8), alone=True)
 
     @classmethod
     def of(cls, X: Rows, rng: np.random.Generator) -> Twins:
@@ -46,7 +46,8 @@ class Twins(NamedTuple):
             labels = _grid_levels(X, labels)
         if not labels.any():  # nothing would be left to predict from
             return cls.none(n)
-        return cls(labels, rng.integers(len(labels), size=n))
+        axis = rng.integers(len(labels), size=n)
+        return cls(labels.astype(np.int32), axis.astype(np.int8))  # they last as long as the fit
 
     def rows(self, rows: ndarray) -> Twins:
         return Twins(self.labels[:, rows], self.axis[rows], self.alone)

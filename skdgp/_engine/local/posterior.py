@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,6 +35,7 @@ from skdgp._engine.training.problem import N_NEIGHBORS, Problem
 from skdgp._engine.twins import Twins
 
 NOISE_ROWS = 1000
+CROWD = 200_000  # among more runs, training hardly sees any one, so none needs to be kept from it
 KEPT_OUTPUTS = 20_000  # up to this many runs, each passes through the residual network only once
 TREND_NODES = 4  # every run passes through the trend, and the residual model absorbs its errors
 TREND_LOG_NOISE = (-14.0, 5.0)  # always learnt: it is what the residual model will explain
@@ -78,8 +80,12 @@ class LocalPosterior(Layered):
         cls, problem: Problem, unseen: np.ndarray, previous: LocalPosterior | None = None
     ) -> Fit:
         """The ``unseen`` rows have no part in training, and are neighbours only after it."""
-        seen = np.setdiff1d(np.arange(problem.n_rows), unseen, assume_unique=True)
-        first_stage = problem.within("trend", problem.runs.only(seen))
+        seen: Any = slice(None)
+        runs = problem.runs
+        if problem.n_rows <= CROWD:
+            seen = np.setdiff1d(np.arange(problem.n_rows), unseen, assume_unique=True)
+            runs = runs.only(seen)
+        first_stage = problem.within("trend", runs)
         first_stage = replace(first_stage.with_noise_bounds(*TREND_LOG_NOISE), is_trend=True)
         with progress.stage("trend", 0.55):
             fit = InducingPosterior.fit(first_stage, previous.trend if previous else None)
@@ -98,7 +104,7 @@ class LocalPosterior(Layered):
         count = min(count, problem.n_rows)
         warm = group("params", previous.arrays) if previous else None
         params = fit_residuals(
-            replace(problem, n_rows=len(seen)), store.rows(seen), constants, network, count, warm
+            replace(problem, n_rows=len(runs)), store.rows(seen), constants, network, count, warm
         )
         arrays = {"x": store.features.x, "doubt": store.features.doubt}
         arrays |= {"residuals": store.residuals, "known_noise": store.known_noise}
@@ -111,7 +117,7 @@ class LocalPosterior(Layered):
         points = HIDDEN_POINTS * posterior.model.network.arch.n_hidden
         fit = fit._replace(n_fitted=(len(trend.q_mean) + points) / 2)
         fit = fit._replace(n_integrated=points * store.features.x.shape[1] / 2)
-        share = len(seen) / problem.n_rows
+        share = len(runs) / problem.n_rows
         fit = fit._replace(history=fit.history / share, elbo=fit.elbo / share)
         return fit._replace(posterior=posterior, noise=noise)
 
