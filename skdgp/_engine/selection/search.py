@@ -1,7 +1,8 @@
 """The search: which members to fit, in what order, and when to stop.
 
-Stationary forms come first, since they are quick, and then a gate if they leave any error to speak
-of. Hidden layers are dear, so they are tried only where those forms are uneven in their success.
+A gate around a plateau comes first, since it may leave nothing to do. Then come stationary forms,
+which are quick, and a gate at a jump if they leave any error to speak of. Hidden layers are dear,
+so they are tried only where those forms are uneven in their success.
 """
 
 from __future__ import annotations
@@ -207,19 +208,15 @@ class _Search:
     def _found(self, earlier: Ensemble | None) -> tuple[list[Member], State]:
         """The members, and what a warm start needs to remember."""
         n, share = self.problem.n_rows, 0.35 if self.problem.arch.n_hidden and self.layers else 0.9
-        found, gates = (
-            None,
-            [part for part in earlier.parts if isinstance(part, Gate)] if earlier else [],
-        )
+        found, n_searched = None, n
         if earlier and self._has_grown_little(earlier.memory["n_searched"]):
-            self.earlier_gate = next(iter(gates), None)
+            self.earlier_gate = next((p for p in earlier.parts if isinstance(p, Gate)), None)
+            n_searched = earlier.memory["n_searched"] if self.earlier_gate else n
             with progress.stage("earlier forms", 0.2):
                 found = self._continued(earlier.memory)
         start = (found.sample, found.plain) if found else opening(self.problem, self.judge)
         if start and self._plateau(*start):
-            return self.plateau, {
-                "n_searched": earlier.memory["n_searched"] if earlier and self.earlier_gate else n
-            }
+            return self.plateau, {"n_searched": n_searched}
         if found is None:
             with progress.stage("forms", share):
                 effort = 0.5**self.depth / math.sqrt(self.problem.haste)

@@ -30,10 +30,10 @@ def test_results_do_not_depend_on_the_jobs(monkeypatch, y):
     monkeypatch.setattr(gating, "MANY_ROWS", 10)
     monkeypatch.setattr(gating, "SIDE_HASTE", 1.0)
     loops, loop = [], jobs.Parallel
-    monkeypatch.setattr(jobs, "Parallel", lambda n_jobs: loops.append(n_jobs) or loop(n_jobs))
+    monkeypatch.setattr(jobs, "Parallel", lambda n, **k: loops.append(n) or loop(n, **k))
     expected = predictions(y)
     assert not loops
-    assert_array_equal(predictions(y, n_jobs=2), expected)
+    assert_array_equal(predictions(y, n_jobs=2, verbose=1), expected)
     assert loops == [2]
 
 
