@@ -83,7 +83,10 @@ class Judge:
         own, n_rows = twins.rows(self.rows), self.problem.n_rows
         distinct = own.n_groups() / len(self.rows)
         n_tests = distinct * (n_rows if mapping.rows is None else len(mapping.rows))
-        return _Trial(mean, variance, errors, own.shares(), n_tests)
+        shares = own.shares()  # on a grid, all runs at a level are one test
+        return _Trial(
+            mean, variance, errors, shares * min(1, own.n_groups() / shares.sum()), n_tests
+        )
 
     def _factors(self, fit: Fit, trial: _Trial, tested: bool) -> tuple[float, float]:
         """The factor that suits the runs left out, and what new runs need beyond it."""

@@ -206,3 +206,12 @@ def test_a_warm_start_searches_again_only_once_the_runs_have_grown(monkeypatch, 
         assert model.fit(X[:n], y[:n]).score(X_TEST, FORMS[name][0](*X_TEST.T)) > 0.75
     assert len(sizes) == 2  # of all runs, or of the side that is not constant
     assert sizes[1] > 1.25 * sizes[0]
+
+
+def test_the_levels_of_a_grid_are_too_few_tests_to_narrow_the_intervals():
+    def function(X):
+        return np.exp(2 * X[:, 0] + X[:, 1]) + np.sin(3 * X[:, 2])
+
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 6)] * 3), -1).reshape(-1, 3)
+    model = fit(grid, function(grid))
+    assert coverage_scorer(model, X_TEST, function(X_TEST)) > 0.8
