@@ -176,7 +176,8 @@ class _Search:
         deep = uneven or not arch.is_usual or (not gated and best.score > PRECISE)
         if earlier is not None:
             gated = gated and self.earlier_gate is not None
-            deep = any(own.n_hidden for _, own in earlier.members())
+            # An earlier gate that is not decisive may have been on a slope, which layers suit.
+            deep = any(own.n_hidden for _, own in earlier.members()) or (gated and uneven)
         members = [] if self.conditioning == "local" else list(found.members)
         members += self.plateau
         if gated and self._may_gate and not self.plateau:
