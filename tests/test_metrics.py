@@ -163,7 +163,9 @@ def test_parallel_search_finds_the_sensible_length_scale(runs):
 def test_cross_validation_reports_every_scorer(runs, routing):
     X, y = runs
     with config_context(enable_metadata_routing=routing):
-        scores = cross_validate(stationary_pipeline(), X, y, cv=KFold(4), scoring=SCORERS)
+        scores = cross_validate(
+            stationary_pipeline(), X, y, cv=KFold(4), scoring=SCORERS, params={}
+        )
     first_fold = stationary_pipeline().fit(X[10:], y[10:])
     for name, expected in expected_scores(first_fold, X[:10], y[:10]).items():
         assert_allclose(scores[f"test_{name}"][0], expected)

@@ -22,8 +22,9 @@ def test_they_equal_scikit_learns(targets, normalize_y):
     params = {"kernel": kernel, "alpha": alpha, "optimizer": None, "normalize_y": normalize_y}
     model = pickle.loads(pickle.dumps(quick(n_layers=1, **params).fit(X, targets)))
     truth = GaussianProcessRegressor(**params).fit(X, targets)
-    assert_allclose(model.L_, truth.L_, atol=1e-10, strict=True)
-    assert_allclose(model.alpha_, truth.alpha_, rtol=1e-7, strict=True)
+    assert_allclose(model.L_, truth.L_, atol=1e-10)
+    assert_allclose(model.alpha_, truth.alpha_, rtol=1e-7)
+    assert (model.L_.shape, model.alpha_.shape) == (truth.L_.shape, truth.alpha_.shape)
 
 
 @pytest.mark.parametrize(
