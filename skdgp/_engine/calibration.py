@@ -8,8 +8,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.stats import chi2
 
-COVERAGE = 0.95
-CRITICAL = float(chi2.ppf(COVERAGE, 1))
+COVERAGE = 0.945  # of one member's 95% intervals, since mixing members widens them a little
+CRITICAL = float(chi2.ppf(0.95, 1))
 # With this unit the quantile's loss has the curvature of a log likelihood.
 LOSS_UNIT = COVERAGE * (1 - COVERAGE) / (CRITICAL * float(chi2.pdf(CRITICAL, 1)))
 PRIOR_WIDTHS = (0.35, 1.0)  # of the log factor, below and above 0: narrowing takes more evidence
@@ -32,7 +32,7 @@ def coverage_factor(
     shares: ndarray,
     widths: tuple[float, float] = PRIOR_WIDTHS,
 ) -> float:
-    """The c with which variances c · free + held give intervals that hold 95% of the errors.
+    """The c with which variances c · free + held give intervals that hold ``COVERAGE``.
 
     It is a posterior mean under the quantile's loss, so a few runs move it little from 1.
     """

@@ -62,7 +62,7 @@ def _n_hidden_points(problem: Problem, n: int) -> int:
 
 def _default_steps(n: int) -> int:
     """Few runs settle quickly, and many make each step dear."""
-    return max(40, min(6 * n, 220, round(90 * (1000 / n) ** 1.3)))
+    return max(40, min(6 * n, 220, round(80 * (1000 / n) ** 1.3)))
 
 
 def _trainer(

@@ -25,6 +25,7 @@ from skdgp._engine.twins import Twins
 
 FIRST_ROWS = 700
 MOST_ROWS = 450_000  # that have a say, which is about as many as the experts can make use of
+MOST_INNER_ROWS = 180_000  # for a boundary within a side of another
 DOUBT_WIDTH = 2.5  # in stds of the latent
 FEWEST_ROWS = 20  # in doubt on each side, for any expert
 MOST_EXPERTS = 56
@@ -114,7 +115,7 @@ def fit_boundary(
     problem: Problem, second: ndarray, warm: Form | None = None
 ) -> tuple[Posterior, float]:
     """A latent that is positive on the second side, and about the log probability of the sides."""
-    if problem.n_rows > (most := round(MOST_ROWS / problem.haste)):
+    if problem.n_rows > (most := MOST_ROWS if problem.haste == 1 else MOST_INNER_ROWS):
         rows = subset(problem.rng("some of the boundary"), problem.n_rows, most)
         latent, evidence = fit_boundary(
             problem.within("some", problem.runs.only(rows)), second[rows], warm

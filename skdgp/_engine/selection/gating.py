@@ -34,7 +34,7 @@ MEDIAN_SQUARE = 0.455  # of a standard normal
 CHECKING_STEPS = 8
 BLOCK_ROWS = 2**14
 MANY_ROWS = 2400  # from which the parts are worth a process each, and the sides are hurried
-SIDE_HASTE = 2.5  # nearly all of the error then lies at the boundary
+SIDE_HASTE = 3.5  # nearly all of the error then lies at the boundary
 
 Select = Callable[[Problem, Twins, Posterior | None], Fit]
 

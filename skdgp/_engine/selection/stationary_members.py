@@ -135,7 +135,7 @@ def _candidates(
 ) -> tuple[list[Candidate], float]:
     """The plain one first, and the best evidence on the few runs."""
     n, bounds = problem.n_rows, problem.search.noise_bounds
-    search = FormSearch(few, bounds, budget=effort * (0.75 + len(few.y) / 170))
+    search = FormSearch(few, bounds, budget=effort * (0.45 + len(few.y) / 155))
     start = search.fitted(Proposal([plain], None), steps=0)
     first, second = _choices(problem, few)
     with progress.stage("", 0.9 if n <= SEARCH_ROWS else 0.3):
