@@ -35,7 +35,8 @@ def test_max_iter_that_cuts_training_short_warns(conditioning):
 
 
 @every_conditioning
-def test_verbose_shows_progress_and_changes_nothing_else(capsys, conditioning):
+def test_verbose_shows_progress_and_changes_nothing_else(capsys, monkeypatch, conditioning):
+    monkeypatch.setenv("COLUMNS", "160")  # a narrow terminal cuts the line short
     silent = quick(conditioning, max_iter=25).fit(X, y)
     assert silent.n_iter_ == 25
     assert capsys.readouterr() == ("", "")
