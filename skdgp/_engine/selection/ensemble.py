@@ -65,9 +65,11 @@ class Ensemble(Posterior):
         return blended(parts, self._weights[:, None])
 
     def extended(self, runs: Runs) -> tuple[Posterior, float] | None:
-        found = [own for part in self.parts if (own := part.extended(runs))]
-        if len(found) < len(self.parts):
-            return None
+        found = []
+        for part in self.parts:
+            if (own := part.extended(runs)) is None:
+                return None
+            found.append(own)
         parts = [part for part, _ in found]
         return Ensemble(parts, self.weights, self.memory), found[shown_among(parts)][1]
 

@@ -62,7 +62,8 @@ class Experts(Posterior):
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
         def of(part: Posterior, own: Tensor) -> Moments:
             found = part.left_out(X[own], rows[as_array(own)], twins)
-            part.lighten()  # or a fit would hold every expert's factor beside its own work
+            if part is not self.coarse:
+                part.lighten()  # or a fit would hold every expert's factor beside its own work
             return found
 
         return self._blend(X, of)

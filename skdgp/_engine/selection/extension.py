@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from skdgp._engine.forms.likelihood import Table
 from skdgp._engine.posterior import Fit
+from skdgp._engine.selection.form_search import transformed
 from skdgp._engine.selection.ensemble import Ensemble
 from skdgp._engine.training.problem import Problem
 
@@ -44,7 +46,7 @@ def extended(problem: Problem, earlier: Ensemble) -> Fit | None:
     if (found := earlier.extended(problem.runs)) is None:
         return None
     transform = getattr(earlier.shown, "transform", None)
-    elbo = last["elbo"] + found[1] + (float(np.log(transform.slope(y)).sum()) if transform else 0.0)
+    elbo = last["elbo"] + found[1] + transformed(Table(X, y, known_noise), transform)[1]
     return _with_memory(
         problem, Fit(found[0], np.array([elbo]), elbo, last["noise"]), last["n_tuned"]
     )

@@ -81,11 +81,11 @@ class Judge:
         mean, variance = map(as_array, plain.left_out(self.runs.X, self.rows, twins))
         errors = (self.y if mapping.transform is None else mapping.transform(self.y)) - mean
         own, n_rows = twins.rows(self.rows), self.problem.n_rows
-        distinct = own.n_groups() / len(self.rows)
-        n_tests = distinct * (n_rows if mapping.rows is None else len(mapping.rows))
+        n_groups = own.n_groups()
+        n_tests = n_groups / len(self.rows) * (n_rows if mapping.rows is None else len(mapping.rows))
         shares = own.shares()  # on a grid, all runs at a level are one test
         return _Trial(
-            mean, variance, errors, shares * min(1, own.n_groups() / shares.sum()), n_tests
+            mean, variance, errors, shares * min(1, n_groups / shares.sum()), n_tests
         )
 
     def _factors(self, fit: Fit, trial: _Trial, tested: bool) -> tuple[float, float]:

@@ -172,15 +172,15 @@ class _Search:
         ):
             return self._layered(found, True, earlier)
         uneven = best.score > max(PRECISE, EXPLAINED * plain.score) and _heavy_tailed(plain.z)
-        gated = search.free_structure and arch.is_usual
-        deep = uneven or not arch.is_usual or (not gated and best.score > PRECISE)
+        deep = uneven or not arch.is_usual or (not search.free_structure and best.score > PRECISE)
+        gated = self._may_gate
         if earlier is not None:
             gated = gated and self.earlier_gate is not None
             # An earlier gate that is not decisive may have been on a slope, which layers suit.
             deep = any(own.n_hidden for _, own in earlier.members()) or (gated and uneven)
         members = [] if self.conditioning == "local" else list(found.members)
         members += self.plateau
-        if gated and self._may_gate and not self.plateau:
+        if gated and not self.plateau:
             gate, decisive = self._gate(found, best.score > PRECISE or earlier is not None)
             if decisive:
                 return gate
