@@ -17,7 +17,9 @@ from sklearn.utils import Tags, check_scalar
 from sklearn.utils.metaestimators import available_if
 
 from skdgp import _estimator as parts
+from skdgp._estimator.categories import Categories
 from skdgp._estimator.constraints import CONSTRAINTS, check_arguments, for_scikit_learn
+from skdgp._estimator.held_out import successes
 from skdgp._estimator.limits import require_joint
 from skdgp._estimator.seeds import seed_from
 from skdgp._estimator.stacking import stacked, stacked_pairs
@@ -38,6 +40,12 @@ def _streams(model: DeepGPRegressor) -> bool:
         raise AttributeError(
             "partial_fit needs conditioning='inducing'; the others keep every run."
         )
+    return True
+
+
+def _models_failures(model: DeepGPRegressor) -> bool:
+    if model.failed_runs != "model":
+        raise AttributeError("predict_failure needs failed_runs='model'.")
     return True
 
 
@@ -93,6 +101,15 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     noise_level : float or "auto", default="auto"
         Variance of the noise, in y's units squared: learnt, or held. It is part of the predictive
         std. 0 interpolates under ``"exact"`` and ``"local"``.
+    categorical_features : "from_dtype", array-like or None, default="from_dtype"
+        The categorical columns of X, by position, by name or as a mask. ``"from_dtype"`` takes a
+        frame's text, category and boolean columns. A missing value in one is a level of its own.
+    failed_runs : {"raise", "model"}, default="raise"
+        ``"model"`` takes a y that is NaN or infinite as a failed run. Predictions are then of the
+        output given success, and ``predict_failure`` gives the chance of failure.
+    outliers : {"auto", "keep"}, default="auto"
+        Whether to discount fill values and wild runs, with a warning. A fit with a ``kernel``, or
+        with ``optimizer=None``, keeps them all.
     max_iter : int, default=None
         The most steps for the deep model. None suits the data's size.
     tol : float or None, default=1e-3
@@ -159,6 +176,10 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ``kernel`` with the output layer's fitted values; a ``CompoundKernel`` for several targets.
     log_marginal_likelihood_value_ : float
         ``elbo_``: a lower bound, which is exact for a stationary member under ``"exact"``.
+    outliers_ : ndarray of shape (n_outliers,)
+        The rows that were discounted, in any target. After ``partial_fit``, those of its chunk.
+    is_categorical_ : ndarray of shape (n_features,) or None
+        A mask of the categorical columns, or None if there are none.
     n_features_in_ : int
         The number of inputs.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -196,10 +217,14 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     conditioning_: str
     log_marginal_likelihood_value_: float
     _targets: list[Target]
-    _runs: tuple[np.ndarray, ...] | None  # X, y and alpha
+    _runs: (
+        tuple[np.ndarray, ...] | None
+    )  # X with codes for its levels, y, alpha, any noise_variance
     _lineage: Identity
     _seed: int
     _time_units: TimeUnits | None = None  # None before fit, or if they were not saved
+    _levels: dict[int, tuple[Any, ...]] = {}  # of each categorical column
+    __metadata_request__fit = __metadata_request__partial_fit = {"noise_variance": True}
 
     def __init__(
         self,
@@ -219,6 +244,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n_inducing: int | None = None,
         n_neighbors: int | None = None,
         noise_level: float | str = "auto",
+        categorical_features: Any = "from_dtype",
+        failed_runs: str = "raise",
+        outliers: str = "auto",
         max_iter: int | None = None,
         tol: float | None = 1e-3,
         batch_size: int | None = None,
@@ -252,6 +280,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_inducing = n_inducing
         self.n_neighbors = n_neighbors
         self.noise_level = noise_level
+        self.categorical_features = categorical_features
+        self.failed_runs = failed_runs
+        self.outliers = outliers
         self.max_iter = max_iter
         self.tol = tol
         self.batch_size = batch_size
@@ -275,15 +306,18 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_arguments(type(self).__name__, CONSTRAINTS, arguments)
         return parts.settings.Settings.of(self)
 
-    def _data(self, settings: Settings, X: ArrayLike, y: ArrayLike, *, reset: bool) -> Data:
-        settings.check_for_training()
-        if not reset:
-            return parts.data.checked_data(settings, self._rows(X), y)
-        rows, self._time_units = parts.validation.check_inputs(self, X, self.kernel, reset=True)
-        return parts.data.checked_data(settings, rows, y)
+    def _first_rows(self, settings: Settings, X: ArrayLike, *, streamed: bool) -> np.ndarray:
+        """X, whose columns are recorded."""
+        categories = parts.data.categories_of(settings, X, streamed=streamed)
+        rows, self._time_units = parts.validation.check_inputs(
+            self, X, self.kernel, None, categories, reset=True
+        )
+        self._levels = categories.levels
+        return rows
 
     def _rows(self, X: ArrayLike) -> np.ndarray:
-        return parts.validation.check_inputs(self, X, self.kernel, self._time_units)[0]
+        categories = Categories(self._levels)
+        return parts.validation.check_inputs(self, X, self.kernel, self._time_units, categories)[0]
 
     def _names(self) -> list[str] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
@@ -299,12 +333,16 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         before = dict(vars(self))
         try:
             with parts.fitting.prepared(distributed) as team:
-                yield self._settings(), team
+                settings = self._settings()
+                settings.check_for_training()
+                yield settings, team
         except BaseException:
             self.__dict__ = before
             raise
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> DeepGPRegressor:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None
+    ) -> DeepGPRegressor:
         """Fit the model to runs of a simulator.
 
         Parameters
@@ -313,27 +351,36 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The inputs, in any units. Dates and durations count in the unit that they have here.
         y : array-like of shape (n_rows,) or (n_rows, n_targets)
             The outputs.
+        noise_variance : float or array-like of shape (n_rows,) or (n_rows, n_targets), default=None
+            Each run's known noise, such as a Monte Carlo error, in y's units squared. It is left
+            out of the predictive std. Metadata routing brings it here without being asked.
 
         Returns
         -------
         self : DeepGPRegressor
         """
         with self._training(distributed=self.distributed) as (settings, team):
-            data = self._data(settings, X, y, reset=True)
-            self.__dict__.update(
-                parts.fitting.fit(settings, (X, y), data, self._earlier(), team, self._names())
-            )
-            parts.advice.review(settings, self._targets, *self._kept_runs())
+            earlier, levels = self._earlier(), self._levels
+            rows = self._first_rows(settings, X, streamed=False)
+            data = parts.data.checked_data(settings, rows, y, noise_variance, self._levels)
+            earlier = earlier if levels == self._levels else None  # or the codes mean other things
+            words = self._names(), self._levels
+            self.__dict__.update(parts.fitting.fit(settings, (X, y), data, earlier, team, words))
         return self
 
     @available_if(_streams)
     def partial_fit(
-        self, X: ArrayLike, y: ArrayLike, *, n_total: int | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        n_total: int | None = None,
+        noise_variance: ArrayLike | None = None,
     ) -> DeepGPRegressor:
         """Learn from one more chunk of runs, under ``conditioning="inducing"``.
 
         The first chunk sets the scaling and places the inducing points, so it should span the
-        design and have a few thousand rows.
+        design and have a few thousand rows. It must hold every level of a categorical column.
 
         Parameters
         ----------
@@ -344,6 +391,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n_total : int, default=None
             Distinct rows in the whole stream. It scales the ELBO, and spreads the steps of one
             ``fit`` over one pass. None counts the rows so far.
+        noise_variance : float or array-like of shape (n_rows,) or (n_rows, n_targets), default=None
+            As in ``fit``.
 
         Returns
         -------
@@ -353,10 +402,13 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             check_scalar(n_total, "n_total", Integral, min_val=1)
         with self._training() as (settings, _):
             earlier = self._earlier()
-            data = self._data(settings, X, y, reset=earlier is None)
-            self.__dict__.update(parts.fitting.partial_fit(settings, data, earlier, n_total))
             if earlier is None:
-                parts.advice.review(settings, self._targets, *data, finished=False)
+                rows = self._first_rows(settings, X, streamed=True)
+            else:
+                Categories(self._levels).require_known(X)
+                rows = self._rows(X)
+            data = parts.data.checked_data(settings, rows, y, noise_variance, self._levels)
+            self.__dict__.update(parts.fitting.partial_fit(settings, data, earlier, n_total))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -383,7 +435,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X : array-like of shape (n_rows, n_features)
             Where to predict.
         return_std : bool, default=False
-            Also return the predictive std, which includes ``noise_level_`` but not ``alpha``.
+            Also return the predictive std, which includes ``noise_level_`` but no known noise.
         return_cov : bool, default=False
             Also return the predictive covariance.
 
@@ -428,6 +480,44 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not (isinstance(coverage, Real) and 0 < coverage < 1):
             raise ValueError(f"coverage must lie strictly between 0 and 1. Got {coverage!r}.")
         return stacked_pairs([target.interval(rows, float(coverage)) for target in self._targets])
+
+    @available_if(_models_failures)
+    def predict_failure(self, X: ArrayLike) -> np.ndarray:
+        """The probability that a run fails, under ``failed_runs="model"``.
+
+        If none of n runs failed, it is 1 / (2n + 2) everywhere.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to predict.
+
+        Returns
+        -------
+        probability : ndarray of shape (n_rows,) or (n_rows, n_targets)
+        """
+        rows = self._queries(X)
+        if self._targets[0].failures is None:
+            raise NotFittedError("This model was fitted without failed_runs='model'. Fit it again.")
+        return stacked([target.failure(rows) for target in self._targets])
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R² of the predictions. Under ``failed_runs="model"``, on the runs that succeeded.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Inputs of held-out runs.
+        y : array-like of shape (n_rows,) or (n_rows, n_targets)
+            Their outputs.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Their weights.
+
+        Returns
+        -------
+        score : float
+        """
+        return float(super().score(*successes(self, X, y, sample_weight)))
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
         """Draw whole functions, with noise as in ``predict``. Before ``fit``, from the prior.
@@ -498,6 +588,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Returns
         -------
         gradient : ndarray of shape (n_rows, n_features)
+            It is 0 for a categorical column.
         """
         rows = self._queries(X)
         return stacked([target.gradient(rows) for target in self._targets])
@@ -509,7 +600,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "Leave-one-out predictions need the training runs, which conditioning='inducing' "
                 "does not keep. Use conditioning='exact' or 'local', or hold out some runs."
             )
-        return stacked_pairs([target.leave_one_out(self.X_train_) for target in self._targets])
+        return stacked_pairs(
+            [target.leave_one_out(self._kept_runs()[0]) for target in self._targets]
+        )
 
     def log_marginal_likelihood(
         self, theta: ArrayLike | None = None, eval_gradient: bool = False, clone_kernel: bool = True
@@ -537,10 +630,12 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if eval_gradient:
                 raise ValueError("Gradient can only be evaluated for theta!=None")
             return self.log_marginal_likelihood_value_
-        X, y, alpha = self.X_train_, self.y_train_, self._kept_runs()[2]
-        return parts.likelihood.stationary_likelihood(
-            self._targets, X, y, alpha, theta, eval_gradient
-        )
+        data = self._kept_data()
+        return parts.likelihood.stationary_likelihood(self._targets, data, theta, eval_gradient)
+
+    def _kept_data(self) -> Data:
+        runs, counts = self._kept_runs(), Categories(self._levels).counts
+        return parts.data.data_of(runs, [target.omitted for target in self._targets], counts)
 
     def _kept_runs(self) -> tuple[np.ndarray, ...]:
         self._require_fit()
@@ -556,7 +651,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._require_fit()
         names = self._names()
         found = [
-            parts.structure.Wording(t.units, names).structure(t.posterior.members())
+            parts.structure.Wording(t.units, names, self._levels).structure(t.posterior.members())
             for t in self._targets
         ]
         return found[0] if len(found) == 1 else found
@@ -564,7 +659,13 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     @property
     def X_train_(self) -> np.ndarray:
         """The training inputs. An ``"inducing"`` model is saved without them."""
-        return self._kept_runs()[0]
+        return Categories(self._levels).decoded(self._kept_runs()[0])
+
+    @property
+    def is_categorical_(self) -> np.ndarray | None:
+        """A mask of the categorical columns, or None if there are none."""
+        self._require_fit()
+        return np.isin(range(self.n_features_in_), list(self._levels)) if self._levels else None
 
     @property
     def y_train_(self) -> np.ndarray:
@@ -585,8 +686,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _factor(self, name: str) -> np.ndarray:
         self._require_fit()
         parts.factors.require_one_gp(self._targets, name)
-        X, _, alpha = self._kept_runs()
-        return parts.factors.lower_factor(self._targets[0], X, alpha)
+        return parts.factors.lower_factor(self._targets, self._kept_data(), name)
 
     @property
     def L_(self) -> np.ndarray:

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 
 from skdgp._engine.exact.borrowed import BorrowedMeans
 from skdgp._engine.exact.posterior import ExactPosterior
 from skdgp._engine.exact.stationary import StationaryPosterior
 from skdgp._engine.inducing.posterior import InducingPosterior
+from skdgp._engine.inducing.streaming import Stream, continue_stream
 from skdgp._engine.local.posterior import LocalPosterior
 from skdgp._engine.model.dense import FixedTerms
-from skdgp._engine.posterior import Fit, Loader, Posterior, State
+from skdgp._engine.posterior import Fit, Loader, Posterior
+from skdgp._engine.selection.categorical import Categorical
+from skdgp._engine.selection.categories import with_embedding
 from skdgp._engine.selection.ensemble import Ensemble
 from skdgp._engine.selection.experts import Experts
 from skdgp._engine.selection.gate import Gate, Level
-from skdgp._engine.selection.mapped import Mapped
+from skdgp._engine.selection.mapped import Mapped, Mapping
 from skdgp._engine.selection.search import Tell, select
 from skdgp._engine.selection.vote import Voted
 from skdgp._engine.training.problem import Problem
@@ -30,6 +36,7 @@ KINDS: tuple[type[Posterior], ...] = (
     Experts,
     Level,
     Ensemble,
+    Categorical,
     BorrowedMeans,
 )
 
@@ -37,11 +44,46 @@ KINDS: tuple[type[Posterior], ...] = (
 def fit(problem: Problem, conditioning: str, previous: Posterior | None, tell: Tell) -> Fit:
     """``"auto"`` allows both exact and local members. An earlier fit is continued if it can be."""
     if conditioning == "inducing":
-        return InducingPosterior.fit(
-            problem, previous if isinstance(previous, InducingPosterior) else None
-        )
-    return select(problem, conditioning, previous if isinstance(previous, Ensemble) else None, tell)
+        problem, inner = _for_inducing(problem, previous)
+        return _from_inducing(problem, InducingPosterior.fit(problem.embedded(), inner))
+    earlier = previous.inner if isinstance(previous, Categorical) else previous
+    problem = with_embedding(problem)
+    found = select(problem, conditioning, earlier if isinstance(earlier, Ensemble) else None, tell)
+    return Categorical.around(problem, found, judged=True)
 
 
-def restore(state: State, terms: FixedTerms | None, device: torch.device | str) -> Posterior:
-    return Loader({cls.kind: cls for cls in KINDS}, terms, device)(state)
+def stream(
+    problem: Problem, previous: Posterior | None, so_far: Stream, n_total: int | None
+) -> tuple[Fit, Stream]:
+    """One more chunk for an inducing fit."""
+    problem, inner = _for_inducing(problem, previous)
+    if problem.embedding and "replay" in so_far and "trainer" not in so_far:  # the runs of a fit
+        X, *rest = so_far["replay"]
+        so_far = so_far | {"replay": [problem.embedding(X), *rest]}
+    found, so_far = continue_stream(problem.embedded(), inner, so_far, n_total)
+    found = _from_inducing(problem, found)
+    if isinstance(previous, Categorical) and isinstance(now := found.posterior, Categorical):
+        factors = {j: np.fmin(own, previous.factors[j]) for j, own in now.factors.items()}
+        found = found._replace(posterior=Categorical(now.inner, factors, now.noise))
+    return found, so_far
+
+
+def _for_inducing(
+    problem: Problem, previous: Posterior | None
+) -> tuple[Problem, InducingPosterior | None]:
+    """An earlier fit can go on only in its own embedding of the levels."""
+    if isinstance(previous, Categorical) and isinstance(previous.inner, Mapped):
+        problem = replace(problem, embedding=previous.inner.mapping.embedding)
+        previous = previous.inner.inner
+    return with_embedding(problem), previous if isinstance(previous, InducingPosterior) else None
+
+
+def _from_inducing(problem: Problem, found: Fit) -> Fit:
+    if problem.embedding is None:
+        return found
+    posterior = Mapped(found.posterior, Mapping(embedding=problem.embedding))
+    return Categorical.around(problem, found._replace(posterior=posterior), judged=False)
+
+
+def loader(terms: FixedTerms | None, device: torch.device | str) -> Loader:
+    return Loader({cls.kind: cls for cls in KINDS}, terms, device)

@@ -147,6 +147,25 @@ class Transformed(Distribution):
 
 
 @dataclass(frozen=True)
+class Widened(Distribution):
+    """Another one, stretched about its mean."""
+
+    inner: Distribution
+    mean: Tensor
+    factor: Tensor
+
+    def moments(self) -> Moments:
+        return self.mean, self.inner.moments()[1] * self.factor**2
+
+    def tail(self, y: Tensor, side: int) -> Tensor:
+        return self.inner.tail(y + (y - self.mean) * (1 / self.factor - 1), side)
+
+    def bracket(self, z: float) -> tuple[Tensor, Tensor]:
+        low, high = (y + (y - self.mean) * (self.factor - 1) for y in self.inner.bracket(z))
+        return low, high
+
+
+@dataclass(frozen=True)
 class Blend(Distribution):
     parts: Sequence[Distribution]
     weights: Tensor  # (parts, n) or (parts, 1)

@@ -50,7 +50,7 @@ def _in_blocks(
 
 
 def mean(posterior: Posterior, X: Rows) -> np.ndarray:
-    return _gathered(X, ARRAY_ROWS, lambda x: [posterior.array_mean(x)])[0]
+    return in_blocks(posterior.array_mean, X)
 
 
 def mean_and_std(posterior: Posterior, X: Rows) -> list[np.ndarray]:
@@ -75,6 +75,10 @@ def covariance(posterior: Posterior, X: Rows) -> np.ndarray:
 def samples(posterior: Posterior, X: Rows, count: int, rng: np.random.Generator) -> np.ndarray:
     with engine_mode():
         return _checked(posterior.sample(as_tensor(X[:], posterior.device), count, rng))
+
+
+def in_blocks(compute: Callable[[np.ndarray], np.ndarray], X: Rows) -> np.ndarray:
+    return _gathered(X, ARRAY_ROWS, lambda x: [compute(x)])[0]
 
 
 def leave_one_out(posterior: Posterior, X: Rows) -> list[np.ndarray]:

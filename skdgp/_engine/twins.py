@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,13 +29,14 @@ class Twins(NamedTuple):
         return cls(np.arange(n)[None], np.zeros(n, dtype=np.int8), alone=True)
 
     @classmethod
-    def of(cls, X: Rows, rng: np.random.Generator) -> Twins:
+    def of(cls, X: Rows, rng: np.random.Generator, coded: Collection[int] = ()) -> Twins:
         """Replicates and tight clusters, or on a complete grid all runs at one level of an input.
 
-        A new point lies on none of such a grid's lines, while a run lies on all of its own.
+        A new point lies on none of such a grid's lines, while a run lies on all of its own. The
+        ``coded`` columns are categorical, so that a new point does lie on one of their levels.
         """
         n, d = len(X), X[:1].shape[1]
-        pitch = NEARNESS * 2 * n ** (-1 / d)  # the inputs have unit stds
+        pitch = NEARNESS * 2 * n ** (-1 / max(d - len(coded), 1))  # the inputs have unit stds
         offset, mixer = rng.random(d), rng.integers(1, 2**62, d)
         blocks = (X[start : start + BLOCK_ROWS] for start in range(0, n, BLOCK_ROWS))
         cells = [
@@ -43,7 +44,7 @@ class Twins(NamedTuple):
         ]
         labels = np.unique(np.concatenate(cells), return_inverse=True)[1][None]
         if math.prod(len(np.unique(column)) for column in X[:: n // 1000 + 1].T) <= n:
-            labels = _grid_levels(X, labels)
+            labels = _grid_levels(np.delete(X[:], list(coded), 1), labels)
         if not labels.any():  # nothing would be left to predict from
             return cls.none(n)
         axis = rng.integers(len(labels), size=n)
@@ -77,8 +78,10 @@ class Twins(NamedTuple):
                 yield rows, self.axis[rows] == axis
 
 
-def _grid_levels(X: Rows, otherwise: ndarray) -> ndarray:
-    levels = np.array([np.unique(column, return_inverse=True)[1] for column in X[:].T])
+def _grid_levels(X: ndarray, otherwise: ndarray) -> ndarray:
+    if not X.size:
+        return otherwise
+    levels = np.array([np.unique(column, return_inverse=True)[1] for column in X.T])
     counts = levels.max(1) + 1
     complete = math.prod(counts.tolist()) == np.unique(levels, axis=1).shape[1]
     return (

@@ -8,7 +8,6 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 __all__ = [
-    "advice",
     "data",
     "factors",
     "fitting",
@@ -23,7 +22,6 @@ __all__ = [
 
 if TYPE_CHECKING:
     from skdgp._estimator import (
-        advice,
         data,
         factors,
         fitting,

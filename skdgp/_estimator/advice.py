@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
 from skdgp._engine.numerics.notices import warn
+from skdgp._estimator.data import Data
 from skdgp._estimator.kernels import KernelParts
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.target import Target
@@ -21,18 +22,17 @@ ROUNDING = 1e-14  # of a prior variance
 def review(
     settings: Settings,
     targets: list[Target],
-    X: np.ndarray,
-    y: np.ndarray,
-    alpha: np.ndarray,
+    data: Data,
     *,
     finished: bool = True,
 ) -> None:
     """Say each thing once, however many targets it holds for. A stream may yet leave a bound."""
-    rows = np.linspace(0, len(X) - 1, min(len(X), ROWS)).astype(int)
-    known_noise = float(np.median(np.broadcast_to(alpha, len(X))[rows]))
-    X, columns = X[rows].astype(np.float64), y[rows].astype(np.float64).reshape(len(rows), -1)
     notes: dict[str | None, type[Warning]] = {}
-    for target, column in zip(targets, columns.T, strict=True):
+    for target, y in zip(targets, data.columns.T, strict=True):
+        used = np.flatnonzero(np.isfinite(y))
+        rows = used[np.linspace(0, len(used) - 1, min(len(used), ROWS)).astype(int)]
+        known_noise = float(np.median(data.known_noise[rows]))
+        X, column = data.X[rows].astype(np.float64), y[rows].astype(np.float64)
         z = (column - target.units.y_shift) / target.units.y_unit  # as the kernel sees it
         if finished and settings.kernel is not None and settings.optimizer is not None:
             notes |= dict.fromkeys(_bounds_reached(target.kernel), ConvergenceWarning)
@@ -87,7 +87,7 @@ def _noise_in_other_units(
         f"{name} is relative to y's variance, because normalize_y=True, which is the default here "
         f"but not in GaussianProcessRegressor. So {noise:.3g} stands for noise with a std of "
         f"{noise**0.5 * unit:.3g}, which is more than the runs show. If it is in y's units "
-        "squared, pass normalize_y=False."
+        "squared, pass it to fit as noise_variance, or set normalize_y=False."
     )
 
 

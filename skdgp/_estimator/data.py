@@ -11,35 +11,90 @@ from skdgp._engine.forms.likelihood import NEGLIGIBLE_NOISE
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.team import Team
+from skdgp._estimator.categories import Categories, column_names
 from skdgp._estimator.scaling import ScaledRows, Units, column_moments, input_units, target_units
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.validation import (
     check_known_noise,
+    check_noise_variance,
     check_targets,
 )
 
 
 class Data(NamedTuple):
-    X: np.ndarray
+    """A y that is not finite is that of a run to leave out."""
+
+    X: np.ndarray  # with codes for any levels
     y: np.ndarray  # as given, with one axis or two
-    known_noise: np.ndarray
+    known_noise: np.ndarray  # ``alpha`` for each row
+    noise_variance: np.ndarray | None = None  # (n, targets), in y's units
+    levels: dict[int, int] = {}  # their number, by categorical column
 
     @property
     def columns(self) -> np.ndarray:
         return self.y.reshape(len(self.y), -1)
 
+    def omitted(self, target: int) -> np.ndarray | None:
+        rows = np.flatnonzero(~np.isfinite(self.columns[:, target]))
+        return rows if len(rows) else None
+
+    def kernel_noise(self, target: int, units: Units) -> np.ndarray:
+        """All known noise, in the units of ``alpha``, which is needless if it is only a jitter."""
+        if self.noise_variance is None:
+            return self.known_noise
+        alpha = self.known_noise if self.known_noise.max() > NEGLIGIBLE_NOISE else 0.0
+        return alpha + self.noise_variance[:, target] / units.y_unit / units.y_unit
+
     def runs(self, target: int, units: Units) -> Runs:
         y = ScaledRows(self.columns[:, target], units.y_shift, units.y_scale)
-        noise = ScaledRows(self.known_noise, 0.0, 1 / units.kernel_variance)
-        return Runs(units.inputs(self.X), y, noise)
+        noise = ScaledRows(self.kernel_noise(target, units), 0.0, 1 / units.kernel_variance)
+        runs, used = Runs(units.inputs(self.X), y, noise), np.isfinite(self.columns[:, target])
+        return runs if used.all() else runs.only(np.flatnonzero(used))
 
 
-def checked_data(settings: Settings, X: np.ndarray, y: Any) -> Data:
+def categories_of(settings: Settings, X: Any, *, streamed: bool) -> Categories:
+    """Where levels cannot be had, or more may yet come, whatever can be numbers stays so."""
+    closed = settings.given_kernel() is not None or settings.distributed
+    found = Categories.of(X, settings.categorical_features, numbers_stay=closed or streamed)
+    if closed and found.levels:
+        cause = "kernel=" if settings.kernel is not None else "optimizer=None"
+        cause = "distributed=True" if settings.distributed else cause
+        raise ValueError(
+            f"Column {column_names(X)[min(found.levels)]!r} of X is categorical, but a fit with "
+            f"{cause} takes only numbers. Drop that argument, or encode the column first, as "
+            "OneHotEncoder does."
+        )
+    found.check_for_fit(X)
+    return found
+
+
+def checked_data(
+    settings: Settings,
+    X: np.ndarray,
+    y: Any,
+    noise_variance: Any,
+    levels: dict[int, tuple[Any, ...]],
+) -> Data:
     """The runs, from inputs that are checked already."""
-    y = check_targets(X, y, settings.n_targets)
+    y = check_targets(X, y, settings.n_targets, may_fail=settings.failed_runs == "model")
     if parts := settings.given_kernel():
         parts.check_inputs(X.shape[1])
-    return Data(X, y, check_known_noise(settings.alpha, len(X)))
+    variances = check_noise_variance(noise_variance, y.reshape(len(y), -1))
+    return Data(
+        X, y, check_known_noise(settings.alpha, len(X)), variances, Categories(levels).counts
+    )
+
+
+def data_of(
+    runs: tuple[np.ndarray, ...], omitted: list[np.ndarray | None], levels: dict[int, int]
+) -> Data:
+    """From ``kept_runs``, and the rows that each target left out."""
+    X, y, alpha, *variances = runs
+    if any(rows is not None for rows in omitted):
+        y = y.astype(np.float64)
+        for column, rows in zip(y.reshape(len(y), -1).T, omitted, strict=True):
+            column[[] if rows is None else rows] = np.nan
+    return Data(X, y, check_known_noise(alpha, len(X)), next(iter(variances), None), levels)
 
 
 def _is_mapped(array: Any) -> bool:
@@ -49,9 +104,10 @@ def _is_mapped(array: Any) -> bool:
 
 
 def kept_runs(settings: Settings, data: Data) -> tuple[np.ndarray, ...]:
-    """The runs as the estimator keeps them. An array on disk is never copied."""
+    """X, y, ``alpha`` and any ``noise_variance``. An array on disk is never copied."""
     X, y = (a.copy() if settings.copy_X_train and not _is_mapped(a) else a for a in data[:2])
-    return X, y, np.array(settings.alpha, dtype=np.float64)
+    variances = () if data.noise_variance is None else (data.noise_variance,)
+    return X, y, np.array(settings.alpha, dtype=np.float64), *variances
 
 
 def with_repeats_averaged(data: Data) -> Data:
@@ -59,27 +115,32 @@ def with_repeats_averaged(data: Data) -> Data:
 
     Rows with known noise are free to disagree, and stay as they are.
     """
-    exact = data.known_noise <= NEGLIGIBLE_NOISE
+    exact = np.isfinite(data.columns) & (data.known_noise <= NEGLIGIBLE_NOISE)[:, None]
+    if data.noise_variance is not None:
+        exact &= data.noise_variance == 0
     if not exact.any():
         return data
-    _, group, counts = np.unique(data.X[exact], axis=0, return_inverse=True, return_counts=True)
-    group, columns = group.ravel(), data.columns.astype(np.float64)
-    means = np.column_stack([np.bincount(group, y) / counts for y in columns[exact].T])[group]
-    differing = int((~np.isclose(means, columns[exact], rtol=1e-12, atol=0)).any(1).sum())
-    if not differing:
+    group = np.unique(data.X, axis=0, return_inverse=True)[1].ravel()
+    columns, differing = data.columns.astype(np.float64), np.zeros(len(group), dtype=bool)
+    for y, rows in zip(columns.T, exact.T, strict=True):
+        means = (
+            np.bincount(group[rows], y[rows])[group[rows]] / np.bincount(group[rows])[group[rows]]
+        )
+        differing[rows] |= ~np.isclose(means, y[rows], rtol=1e-12, atol=0)
+        y[rows] = means
+    if not differing.any():
         return data
     warn(
-        f"noise_level=0, but {differing} rows repeat an input with a different y. The model passes "
-        "through their mean. Use noise_level='auto' to learn the scatter."
+        f"noise_level=0, but {differing.sum()} rows repeat an input with a different y. The model "
+        "passes through their mean. Use noise_level='auto' to learn the scatter."
     )
-    columns[exact] = means
     return data._replace(y=columns.reshape(data.y.shape))
 
 
-def measured_units(
+def measured_inputs(
     settings: Settings, data: Data, team: Team, *, complete: bool = True
-) -> list[Units]:
-    """The units of each target. Data that are not complete may yet vary in a constant column."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their shift and scale. Data that are not complete may yet vary in a constant column."""
     parts = settings.given_kernel()
     shift, scale = input_units(
         column_moments(data.X, team),
@@ -87,7 +148,18 @@ def measured_units(
         isotropic=parts is not None and parts.is_isotropic,
         reversible=parts is not None and not parts.is_plain,
     )
-    return [
-        Units(shift, scale, *target_units(float(mean), float(std), normalize=settings.normalize_y))
-        for mean, std in zip(*column_moments(data.columns, team), strict=True)
-    ]
+    shift[list(data.levels)], scale[list(data.levels)] = 0.0, 1.0
+    return shift, scale
+
+
+def measured_units(
+    settings: Settings, data: Data, team: Team, *, complete: bool = True
+) -> list[Units]:
+    """The units of each target."""
+    inputs, found = measured_inputs(settings, data, team, complete=complete), []
+    for y in data.columns.T:
+        used = np.isfinite(y)
+        mean, std = column_moments((y if used.all() else y[used])[:, None], team)
+        own = target_units(float(mean[0]), float(std[0]), normalize=settings.normalize_y)
+        found.append(Units(*inputs, *own))
+    return found

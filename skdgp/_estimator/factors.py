@@ -8,6 +8,7 @@ from scipy.linalg import cho_solve
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import cholesky
 from skdgp._engine.numerics.modes import engine_mode
+from skdgp._estimator.data import Data
 from skdgp._estimator.target import Target
 
 
@@ -29,9 +30,19 @@ def require_one_gp(targets: list[Target], name: str) -> None:
             )
 
 
-def lower_factor(target: Target, X: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def lower_factor(targets: list[Target], data: Data, name: str) -> np.ndarray:
     """L, where L Lᵀ is the covariance of the runs, with jitter only if it needs some."""
-    K = np.array(target.kernel(X.astype(np.float64)), dtype=np.float64)
+    target, (alpha, *others) = (
+        targets[0],
+        (data.kernel_noise(j, t.units) for j, t in enumerate(targets)),
+    )
+    if not (np.isfinite(data.y).all() and all(np.allclose(alpha, own, 1e-12, 0) for own in others)):
+        raise AttributeError(
+            f"{name} exists only where one exact stationary GP has all the runs, and here some are "
+            "left out, or each target has noise of its own. Drop failed runs, set outliers='keep', "
+            "and fit one target."
+        )
+    K = np.array(target.kernel(data.X.astype(np.float64)), dtype=np.float64)
     K[np.diag_indices_from(K)] += alpha + target.extra_noise
     with engine_mode():
         return as_array(cholesky(as_tensor(K, "cpu")))

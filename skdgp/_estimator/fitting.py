@@ -12,8 +12,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skdgp._engine import conditionings
-from skdgp._engine.inducing.posterior import InducingPosterior
-from skdgp._engine.inducing.streaming import Stream, continue_stream, stream_after_fit
+from skdgp._engine.inducing.streaming import Stream, stream_after_fit
 from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.modes import fitting_mode
 from skdgp._engine.numerics.notices import warn
@@ -22,11 +21,12 @@ from skdgp._engine.posterior import Posterior
 from skdgp._engine.training import jobs, progress
 from skdgp._engine.training.checkpoint import Checkpoint
 from skdgp._engine.training.team import Team, teamwork
-from skdgp._estimator import identity, planning
+from skdgp._estimator import advice, identity, planning, screening
 from skdgp._estimator.agreement import require_agreement, require_same_start
 from skdgp._estimator.attributes import fitted_attributes, fitted_target
 from skdgp._estimator.data import (
     Data,
+    data_of,
     kept_runs,
     measured_units,
     with_repeats_averaged,
@@ -37,7 +37,8 @@ from skdgp._estimator.seeds import seed_from
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.structure import Wording
 from skdgp._estimator.target import Target
-from skdgp._estimator.validation import check_known_noise
+
+Words = tuple[Sequence[str] | None, dict[int, tuple[Any, ...]]]  # the columns' names, and levels
 
 
 class Earlier(NamedTuple):
@@ -46,7 +47,7 @@ class Earlier(NamedTuple):
     targets: list[Target]
     lineage: Identity
     seed: int
-    runs: tuple[np.ndarray, ...] | None  # X, y and alpha, if they were kept
+    runs: tuple[np.ndarray, ...] | None  # if they were kept
 
 
 class _Task(NamedTuple):
@@ -59,13 +60,15 @@ class _Task(NamedTuple):
     previous: Posterior | None
     means: dict[str, Any]  # fields of its ``Problem``
 
-    def fit(self, conditioning: str, engine: str, names: Sequence[str] | None) -> tuple[Any, Any]:
+    def fit(self, conditioning: str, engine: str, words: Words) -> tuple[Any, Any]:
         """Its ``Target`` and its ``Fit``."""
         parts, problem = planning.problem(
             self.settings, conditioning, self.runs, self.units, self.seed
         )
         problem = replace(problem, **self.means)
-        tell = Wording(self.units, names).tell if progress.is_shown() else lambda *_: None
+        tell = Wording(self.units, *words).tell if progress.is_shown() else lambda *_: None
+        if conditioning == "local" and problem.n_rows <= problem.effort.neighbor_count:
+            engine = "exact"  # this target has fewer runs than the others
         found = conditionings.fit(problem, engine, self.previous, tell)
         return fitted_target(problem, parts, self.units, found), found
 
@@ -96,19 +99,24 @@ def fit(
     data: Data,
     earlier: Earlier | None,
     team: Team,
-    names: Sequence[str] | None,
+    words: Words,
 ) -> dict[str, Any]:
     """The attributes of the fitted estimator. ``given`` is X and y before they were checked."""
     require_agreement(settings, given, data, team)
-    n_rows = sum(team.each(lambda: len(data.X)))
+    if settings.failed_runs == "model":
+        screening.check_successes(data)
+    n_rows = sum(team.each(lambda: int(np.isfinite(data.columns).sum(0).max())))
     conditioning, engine = planning.choose_conditioning(settings, n_rows)
-    all_units = measured_units(settings, data, team)
     kept, lineage = kept_runs(settings, data), identity.lineage(settings, conditioning, data)
     warm = []
     if earlier and settings.warm_start and not identity.differences(earlier.lineage, lineage):
         warm = earlier.targets
     require_same_start(warm, team)
     seed, checkpoint = _seed_and_checkpoint(settings, data, warm, team)
+    with one_thread():
+        as_given, screened = data, screening.screened(settings, data, seed)
+    data = screened.data
+    all_units = measured_units(settings, data, team)
     if settings.noise_level == 0 and conditioning != "inducing":
         data = with_repeats_averaged(data)
 
@@ -122,13 +130,27 @@ def fit(
         previous = None
         if warm and warm[j].units.resembles(units):
             previous, units = warm[j].posterior, warm[j].units
-        means = {"n_rows": n_rows, "team": team, "checkpoint": checkpoint, "n_jobs": n_jobs}
-        task = _Task(own, data.runs(j, units), units, seed, previous, means | {"path": str(j)})
+        runs = data.runs(j, units)
+        means: dict[str, Any] = {
+            "team": team,
+            "checkpoint": checkpoint,
+            "n_jobs": n_jobs,
+            "path": str(j),
+        }
+        means |= {"n_rows": sum(team.each(runs.__len__)), "levels": data.levels}
+        task = _Task(own, runs, units, seed, previous, means)
         label = f"target {j + 1} of {len(all_units)}" if len(all_units) > 1 else ""
-        work.append(jobs.Job(label, partial(task.fit, conditioning, engine, names)))
+        work.append(jobs.Job(label, partial(task.fit, conditioning, engine, words)))
     threads = nullcontext() if threaded else one_thread()
     with threads, progress.shown(bool(settings.verbose) and team.rank == 0):
-        targets, fits = map(list, zip(*jobs.run(work, n_jobs), strict=True))
+        with progress.stage("", 0.8 if settings.failed_runs == "model" else 1.0):
+            targets, fits = map(list, zip(*jobs.run(work, n_jobs), strict=True))
+        targets = [replace(t, omitted=data.omitted(j)) for j, t in enumerate(targets)]
+        if settings.failed_runs == "model":
+            with progress.stage("failed runs"):
+                targets = screening.with_failures(settings, as_given, targets, seed)
+    screening.tell_of_outliers(screened, as_given)
+    advice.review(settings, targets, data)
     if (
         settings.max_iter is not None
         and settings.tol is not None
@@ -140,6 +162,7 @@ def fit(
             ConvergenceWarning,
         )
     rest = {"conditioning_": conditioning, "_runs": kept, "_lineage": lineage, "_seed": seed}
+    rest |= {"outliers_": screened.rows}
     arch = settings.architecture(conditioning, data.X.shape[1])
     return fitted_attributes(settings.alpha_sharing, arch, targets, fits) | rest
 
@@ -151,8 +174,7 @@ def _stream_so_far(earlier: Earlier, j: int) -> Stream:
         return target.stream
     runs = None
     if earlier.runs is not None:
-        X, y, alpha = earlier.runs
-        runs = Data(X, y, check_known_noise(alpha, len(X))).runs(j, target.units)
+        runs = data_of(earlier.runs, [t.omitted for t in earlier.targets], {}).runs(j, target.units)
     return stream_after_fit(runs, target.n_rows, earlier.seed)
 
 
@@ -165,6 +187,11 @@ def partial_fit(
             "partial_fit works in one process and writes no checkpoints. Leave distributed and "
             "checkpoint unset, and pickle the model between chunks to keep its progress."
         )
+    if settings.failed_runs == "model":
+        raise ValueError(
+            "failed_runs='model' needs all runs at once. Call fit, or drop the failed runs from "
+            "each chunk."
+        )
     planning.choose_conditioning(settings, n_total or len(data.X))
     lineage = identity.lineage(settings, "inducing", data)
     if earlier and (changed := identity.differences(earlier.lineage, lineage)):
@@ -176,6 +203,9 @@ def partial_fit(
     if n_total is not None and n_total < len(data.X):
         raise ValueError(f"n_total={n_total} is less than this chunk's {len(data.X)} rows.")
     seed = earlier.seed if earlier else seed_from(settings.random_state)
+    with one_thread():
+        as_given, screened = data, screening.screened(settings, data, seed)
+    data = screened.data
     all_units = (
         [t.units for t in earlier.targets]
         if earlier
@@ -187,13 +217,22 @@ def partial_fit(
         zip(settings.for_targets(len(all_units)), all_units, strict=True)
     ):
         previous = earlier.targets[j].posterior if earlier else None
-        assert previous is None or isinstance(previous, InducingPosterior)  # by the lineage
         stream = _stream_so_far(earlier, j) if earlier else {"seen": 0}
         parts, problem = planning.problem(own, "inducing", data.runs(j, units), units, seed)
         with progress.shown(bool(settings.verbose)):
-            result, stream = continue_stream(problem, previous, stream, n_total)
+            problem = replace(problem, levels=data.levels)
+            result, stream = conditionings.stream(problem, previous, stream, n_total)
         target = fitted_target(problem, parts, units, result)
         targets.append(replace(target, stream=stream, n_rows=n_total or stream["seen"]))
         fits.append(result)
-    rest = {"conditioning_": "inducing", "_runs": None, "_lineage": lineage, "_seed": seed}
+    screening.tell_of_outliers(screened, as_given)
+    if earlier is None:
+        advice.review(settings, targets, data, finished=False)
+    rest: dict[str, Any] = {
+        "conditioning_": "inducing",
+        "_runs": None,
+        "_lineage": lineage,
+        "_seed": seed,
+    }
+    rest |= {"outliers_": screened.rows}
     return fitted_attributes(settings.alpha_sharing, problem.arch, targets, fits) | rest

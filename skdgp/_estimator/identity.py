@@ -49,7 +49,7 @@ def of_settings(settings: Settings) -> Identity:
 
 def of_data(data: Data) -> str:
     digest = hashlib.sha256(repr(data.X.shape).encode())
-    for array in data:
+    for array in (own for own in data[:4] if isinstance(own, np.ndarray)):
         for block in blocks(array):
             digest.update(block.tobytes())
     return digest.hexdigest()
@@ -74,7 +74,8 @@ def lineage(settings: Settings, conditioning: str, data: Data) -> Identity:
     facts |= {name: getattr(settings, name) for name in SHAPING}
     facts |= {"conditioning": conditioning, "noise_level": settings.noise_level == "auto"}
     facts |= {"nu='auto'": settings.nu == "auto"}
-    facts |= {"inputs": data.X.shape[1], "targets": data.columns.shape[1]}
+    inputs = (data.X.shape[1], *data.levels.items()) if data.levels else data.X.shape[1]
+    facts |= {"inputs": inputs, "targets": data.columns.shape[1]}
     return {name: _described(value) for name, value in facts.items()}
 
 

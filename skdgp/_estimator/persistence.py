@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from skdgp._estimator.migrations import MIGRATIONS
 from skdgp._estimator.settings import device_problem
 from skdgp._estimator.target import Target
@@ -39,6 +41,7 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
     if state.pop(PATH_KEY, False):
         state["checkpoint"] = Path(state["checkpoint"])
     if "_targets" in state:
+        state.setdefault("outliers_", np.zeros(0, dtype=int))
         device = "cpu" if device_problem(state["device"]) else state["device"]
         state["_targets"] = [Target.restore(target, device) for target in state["_targets"]]
     return state

@@ -41,6 +41,9 @@ class Settings:
     n_inducing: int | None
     n_neighbors: int | None
     noise_level: float | Literal["auto"]
+    categorical_features: Any
+    failed_runs: Literal["raise", "model"]
+    outliers: Literal["auto", "keep"]
     max_iter: int | None
     tol: float | None
     batch_size: int | None
@@ -87,6 +90,12 @@ class Settings:
             raise ValueError(
                 f"conditioning={self.conditioning!r} needs all runs in one process. With "
                 "distributed=True use 'inducing'."
+            )
+
+        if self.distributed and self.failed_runs == "model":
+            raise ValueError(
+                "failed_runs='model' needs all runs in one process. With distributed=True drop the "
+                "failed runs, and fit a second model to a sample of all runs for predict_failure."
             )
 
     def check_for_training(self) -> None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.levels import Levels, Own
 from skdgp._engine.forms.terms import Joint, Product, Ridge, Term, Trend
 from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.posterior import Description, Members
@@ -17,6 +19,7 @@ from skdgp._estimator.scaling import Units
 
 SMOOTHNESS = {0.5: "rough", 1.5: "slightly rough", 2.5: "fairly smooth", math.inf: "smooth"}
 CONDITIONINGS = {"local": "from the nearest runs", "inducing": "through inducing points"}
+TRAITS = {"scale": "scales", "closeness": "correlations", "place": "correlations", "noise": "noise"}
 MOST_NAMES = 8
 NEAR_ZERO = 0.5  # of the nearest run's distance from 0: a pole within it makes a plain logarithm
 
@@ -57,8 +60,10 @@ def _counted(count: int, noun: str) -> str:
 
 
 class Wording:
-    def __init__(self, units: Units, names: Sequence[str] | None) -> None:
-        self.units = units
+    def __init__(
+        self, units: Units, names: Sequence[str] | None, levels: Mapping[int, Sequence[Any]]
+    ) -> None:
+        self.units, self.levels = units, levels
         self.names = [f"x{j}" for j in range(len(units.x_scale))] if names is None else list(names)
 
     def structure(self, members: Members) -> Structure:
@@ -92,7 +97,7 @@ class Wording:
         if member.form is None or layered:
             parts.append(f"in {self._inputs(member.form, range(len(self.names)))}")
         else:
-            parts.append(self._terms(member.form))
+            parts += [self._terms(member.form), self._levels(member.form)]
         return ", ".join(filter(None, [*parts, CONDITIONINGS.get(member.conditioning)]))
 
     def _output(self, transform: Transform | None, shift: float, scale: float) -> str | None:
@@ -119,6 +124,11 @@ class Wording:
 
     def _term(self, form: Form, term: Term) -> str:
         names = self._inputs(form, term.inputs)
+        if isinstance(term, Own):
+            column = self.names[term.column]
+            if term.level is None:
+                return f"a discrepancy for each {column}"
+            return f"a discrepancy for {column}={self.levels[term.column][term.level]}"
         if isinstance(term, Trend):
             return f"a {('linear', 'quadratic')[term.degree - 1]} trend in {names}"
         if isinstance(term, Ridge):
@@ -126,11 +136,19 @@ class Wording:
         several = isinstance(term, Product) and len(term.inputs) > 1
         return f"with interactions of {names}" if several else f"in {names}"
 
+    def _column(self, levels: Levels) -> str:
+        own = sorted({TRAITS[trait] for trait in levels.traits})
+        return self.names[levels.column] + (f" (own {_listed(own)})" if own else "")
+
+    def _levels(self, form: Form) -> str | None:
+        return f"by {_listed([*map(self._column, form.levels)])}" if form.levels else None
+
     def _terms(self, form: Form) -> str:
         mains = [term for term in form.terms if isinstance(term, Joint) and len(term.inputs) == 1]
         alone = sorted({term.inputs[0] for term in mains})
         additive = len(alone) > 1
-        parts = [self._term(form, term) for term in form.terms if not (additive and term in mains)]
+        shown = [term for term in form.terms if term.inputs and not (additive and term in mains)]
+        parts = [self._term(form, term) for term in shown]
         if additive:
             parts.insert(0, f"additive in {self._inputs(form, alone)}")
         scales = {part: " at several scales" * (parts.count(part) > 1) for part in parts}

@@ -13,6 +13,7 @@ from skdgp._engine import conditionings, prediction
 from skdgp._engine.inducing.streaming import Stream
 from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.posterior import Posterior
+from skdgp._engine.screening.failures import Failures
 from skdgp._estimator.kernels import KernelParts
 from skdgp._estimator.scaling import Units
 
@@ -26,6 +27,8 @@ class Target:
     n_rows: int
     hidden_shape: tuple[int, int]  # layers and their width, in use or not
     stream: Stream | None = None
+    omitted: np.ndarray | None = None  # the rows of failed runs and outliers, if there are any
+    failures: Failures | None = None
 
     @property
     def is_exact_stationary_gp(self) -> bool:
@@ -73,17 +76,29 @@ class Target:
         )
 
     def leave_one_out(self, X: np.ndarray) -> list[np.ndarray]:
-        mean, std = prediction.leave_one_out(self.posterior, self.units.inputs(X))
-        return [self.units.values(mean), self.units.spreads(std)]
+        used = X if self.omitted is None else np.delete(X, self.omitted, 0)
+        mean, std = prediction.leave_one_out(self.posterior, self.units.inputs(used))
+        found = [self.units.values(mean), self.units.spreads(std)]
+        if self.omitted is None:
+            return found
+        places = self.omitted - np.arange(len(self.omitted))
+        pairs = zip(found, self.mean_and_std(X[self.omitted]), strict=True)
+        return [np.insert(own, places, others) for own, others in pairs]
+
+    def failure(self, X: np.ndarray) -> np.ndarray:
+        assert self.failures is not None
+        return prediction.in_blocks(self.failures.chance, self.units.inputs(X))
 
     def state(self) -> dict[str, Any]:
         """Plain arrays and numbers, and scikit-learn's kernel."""
-        return vars(self) | {"posterior": self.posterior.state(), "units": asdict(self.units)}
+        parts = {"posterior": self.posterior.state(), "units": asdict(self.units)}
+        return vars(self) | parts | {"failures": self.failures and self.failures.state()}
 
     @classmethod
     def restore(cls, state: dict[str, Any], device: Any) -> Target:
-        units, saved = Units(**state["units"]), state["posterior"]
-        terms = KernelParts(state["kernel"]).other_kernels(units)
+        units, failures = Units(**state["units"]), state.get("failures")
+        load = conditionings.loader(KernelParts(state["kernel"]).other_kernels(units), device)
         with engine_mode():
-            posterior = conditionings.restore(saved, terms, device)
-        return replace(cls(**state), posterior=posterior, units=units)
+            posterior = load(state["posterior"])
+            failures = failures and Failures.restore(failures, load)
+        return replace(cls(**state), posterior=posterior, units=units, failures=failures)

@@ -88,7 +88,17 @@ def counted(X: Any, fitted: TimeUnits | None = None) -> tuple[Any, TimeUnits]:
 
     It is X itself if that holds no times, or is an array in the right unit already.
     """
-    columns = [_typed(column, j) for j, column in enumerate(_columns(X))]
+    numbers, own = counted_columns(_columns(X), fitted)
+    as_fitted = all((fitted or {}).get(j, name) == name for j, name in own.items())
+    if not own or (isinstance(X, np.ndarray) and X.dtype.kind in "Mm" and as_fitted):
+        return X, own
+    return np.column_stack(numbers), own
+
+
+def counted_columns(
+    columns: list[np.ndarray], fitted: TimeUnits | None
+) -> tuple[list[np.ndarray], TimeUnits]:
+    columns = [_typed(column, j) for j, column in enumerate(columns)]
     own = {j: str(column.dtype) for j, column in enumerate(columns) if column.dtype.kind in "Mm"}
     wanted = {j: np.dtype((fitted or {}).get(j, name)) for j, name in own.items()}
     for j, dtype in wanted.items():
@@ -104,7 +114,4 @@ def counted(X: Any, fitted: TimeUnits | None = None) -> tuple[Any, TimeUnits]:
                 f"Column {j} of X is {own[j]}, but held plain numbers in fit. It is read as a "
                 "count of its own unit, which is right only if they were such counts too."
             )
-    if not own or (isinstance(X, np.ndarray) and all(X.dtype == d for d in wanted.values())):
-        return X, own
-    numbers = [_counts(c, wanted[j]) if j in own else c for j, c in enumerate(columns)]
-    return np.column_stack(numbers), own
+    return [_counts(c, wanted[j]) if j in own else c for j, c in enumerate(columns)], own

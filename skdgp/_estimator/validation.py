@@ -10,10 +10,12 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import assert_all_finite, check_array, check_consistent_length
 from sklearn.utils.validation import validate_data
 
+from skdgp._estimator.categories import Categories, column_names, columns_of
 from skdgp._estimator.scaling import blocks
-from skdgp._estimator.times import TimeUnits, counted
+from skdgp._estimator.times import TimeUnits, counted, counted_columns
 
 FEW_NUMBERS = 2**16
+HINT = "If a column holds categories, name it in categorical_features."
 
 
 def _with_gaps_as_nan(array: Any) -> Any:
@@ -37,11 +39,31 @@ def _passes_as_it_is(estimator: BaseEstimator, X: Any) -> bool:
     )
 
 
+def _coded(
+    X: Any, categories: Categories, time_units: TimeUnits | None
+) -> tuple[np.ndarray, TimeUnits]:
+    names, columns = column_names(X), columns_of(X)
+    for j, column in enumerate(columns):
+        coded = j in categories.levels
+        columns[j] = categories.codes(column, j, names[j]) if coded else np.asarray(column)
+    numbers, own_units = counted_columns(columns, time_units)
+    rows = np.empty((len(columns[0]), len(columns)))
+    for j, name in enumerate(names):
+        try:
+            rows[:, j] = numbers[j]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"Column {name!r} of X must hold numbers: {error}. {HINT}") from None
+        if not np.isfinite(rows[:, j]).all():
+            raise ValueError(f"Input X contains NaN or infinity, in column {name!r}.")
+    return rows, own_units
+
+
 def check_inputs(
     estimator: BaseEstimator,
     X: Any,
     kernel: Kernel | None,
-    time_units: TimeUnits | None = None,
+    time_units: TimeUnits | None,
+    categories: Categories,
     *,
     reset: bool = False,
 ) -> tuple[np.ndarray, TimeUnits]:
@@ -49,6 +71,11 @@ def check_inputs(
 
     scikit-learn records the columns on the estimator, or compares them with those recorded.
     """
+    if categories.levels:
+        columns_of(X)  # which refuses whatever is no table
+        validate_data(estimator, X, skip_check_array=True, reset=reset)
+        rows, own_units = _coded(X, categories, time_units)
+        return check_array(rows, input_name="X", estimator=estimator), own_units
     if not reset and _passes_as_it_is(estimator, X):
         return X, {}
     try:
@@ -65,6 +92,8 @@ def check_inputs(
         rows = check_array(numbers, dtype=np.float64, input_name="X", estimator=estimator)
         return rows, own_units
     except (TypeError, ValueError) as error:
+        if kernel is None and "string" in str(error) and isinstance(error, ValueError):
+            raise ValueError(f"X holds text: {error}. {HINT}") from None
         if getattr(kernel, "requires_vector_input", True):
             raise
         raise ValueError(
@@ -74,8 +103,8 @@ def check_inputs(
         ) from error
 
 
-def check_targets(X: np.ndarray, y: Any, n_targets: int | None) -> np.ndarray:
-    """y as a finite array of one or two axes."""
+def check_targets(X: np.ndarray, y: Any, n_targets: int | None, *, may_fail: bool) -> np.ndarray:
+    """y as an array of one or two axes."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     y = _with_gaps_as_nan(y)
@@ -85,11 +114,11 @@ def check_targets(X: np.ndarray, y: Any, n_targets: int | None) -> np.ndarray:
         y = np.where(np.isnat(y), np.nan, y.astype(np.float64))
     columns = y.reshape(len(y), -1)
     failed = sum(int((~np.isfinite(block)).any(1).sum()) for block in blocks(columns))
-    if failed:
+    if failed and not may_fail:
         raise ValueError(
             f"Input y contains NaN or infinity in {failed} of {len(y)} rows. If those are failed "
-            "runs, drop them (keep = np.isfinite(y); fit(X[keep], y[keep])), or give them a value "
-            "such as 0 if failure is an outcome to emulate."
+            "runs, set failed_runs='model', which also predicts where runs fail, or drop them "
+            "(keep = np.isfinite(y); fit(X[keep], y[keep]))."
         )
     if n_targets not in (None, columns.shape[1]):
         raise ValueError(
@@ -108,8 +137,29 @@ def check_known_noise(alpha: Any, n_rows: int) -> np.ndarray:
         raise ValueError(
             "alpha must be a scalar or an array with same number of entries as y. "
             f"({values.size} != {n_rows}) Cross-validation splits X and y but not a constructor "
-            "argument, so use one number there, or set alpha[train] for each fold yourself."
+            "argument. Pass each run's noise to fit as noise_variance, in y's units squared, and "
+            "it is split with them."
         )
     if not np.all(np.isfinite(values) & (values >= 0)):
         raise ValueError("alpha holds noise variances, which must be finite and not negative.")
     return np.broadcast_to(values, n_rows)
+
+
+def check_noise_variance(given: Any, columns: np.ndarray) -> np.ndarray | None:
+    """For each row and target. That of a failed run may be anything."""
+    if given is None:
+        return None
+    values = np.array(_with_gaps_as_nan(given), dtype=np.float64)
+    n, shape = len(columns), values.shape
+    if shape not in ((), (n,), (n, 1), columns.shape):
+        raise ValueError(
+            f"noise_variance must be one number, or have the shape {(n,)} or {columns.shape}, with "
+            f"a row for each run. Got {shape}."
+        )
+    values = np.broadcast_to(values.reshape(n, -1) if shape else values, columns.shape)
+    if (bad := np.isfinite(columns) & ~(np.isfinite(values) & (values >= 0))).any():
+        raise ValueError(
+            "noise_variance must be finite and not negative, but in row "
+            f"{bad.any(1).argmax()} it is {values[bad][0]}."
+        )
+    return values

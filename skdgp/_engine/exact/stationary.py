@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -116,12 +117,14 @@ class StationaryPosterior(Posterior):
         V = triangles.solved(self.factor, K.T)
         return (1 + ROUNDING) * prior - np.einsum("ij,ij->j", V, V), V
 
-    def _variance(self, latent: A) -> A:
-        return self.stretch.latent * checked_variance(latent) + self._noise
+    def _variance(self, latent: A, U: ndarray) -> A:
+        noise: Any = self._noise(U)
+        noise = as_tensor(noise, self.device) if isinstance(latent, Tensor) else noise
+        return self.stretch.latent * checked_variance(latent) + noise
 
     def array_mean(self, X: ndarray) -> ndarray:
         U = self.form.points(X)
-        return self._one(U)[0] if len(U) == 1 else self._mean(U)
+        return self._one(U)[0] if len(U) == 1 and not self.form.levels else self._mean(U)
 
     def array_moments(self, X: ndarray) -> ArrayMoments:
         if len(X) > (step := self.block_rows):
@@ -129,11 +132,11 @@ class StationaryPosterior(Posterior):
             mean, variance = np.concatenate(parts, 1)
             return mean, variance
         U = self.form.points(X)
-        if len(U) == 1:
+        if len(U) == 1 and not self.form.levels:
             mean, K = self._one(U)
-            return mean, self._variance(self._latent(self._stack.diagonal(U), K)[0])
+            return mean, self._variance(self._latent(self._stack.diagonal(U), K)[0], U)
         K = self.form.matrix(U, self.points)
-        return self._mean(U, K), self._variance(self._latent(self.form.diagonal(U), K)[0])
+        return self._mean(U, K), self._variance(self._latent(self.form.diagonal(U), K)[0], U)
 
     def mean(self, X: Tensor) -> Tensor:
         return self._tensor(self._mean(self.form.points(as_array(X))), X, self.weights)
@@ -144,12 +147,11 @@ class StationaryPosterior(Posterior):
         latent, V = self._latent(self.form.diagonal(U), K)
         if X.requires_grad:
             V = blas.dtrsm(-2.0, self.factor, V, lower=True, trans_a=True)
-        variance = self._variance(self._tensor(latent, X, V.T, 1.0))
+        variance = self._variance(self._tensor(latent, X, V.T, 1.0), U)
         return Normals(self._tensor(self._mean(U, K), X, self.weights)[None], variance[None])
 
-    @property
-    def _noise(self) -> float:
-        return self.stretch.noise * self.form.noise
+    def _noise(self, U: ndarray) -> ndarray | float:
+        return self.stretch.noise * self.form.noises(U)
 
     def covariance(self, X: Tensor) -> Tensor:
         U = self.form.points(as_array(X))
@@ -158,14 +160,15 @@ class StationaryPosterior(Posterior):
         C.flat[:: len(C) + 1] *= 1 + ROUNDING
         C -= V.T @ V
         C *= self.stretch.latent
-        C.flat[:: len(C) + 1] += self._noise
+        C.flat[:: len(C) + 1] += self._noise(U)
         return as_tensor(C, self.device)
 
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
         errors, variances = left_out(self.factor, self.table.y, twins)
         stretch, floor = self.stretch.for_left_out(), ROUNDING * self.form.variance()
-        latent = np.maximum(variances - self.form.noise - self.table.known_noise, floor)
-        moments = self.table.y - errors, stretch.latent * latent + stretch.noise * self.form.noise
+        noise = self.form.noises(self.points)
+        latent = np.maximum(variances - noise - self.table.known_noise, floor)
+        moments = self.table.y - errors, stretch.latent * latent + stretch.noise * noise
         return as_tensor(moments[0][rows], self.device), as_tensor(moments[1][rows], self.device)
 
     def _scales(self) -> ndarray:

@@ -13,10 +13,12 @@ import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.forms.bends import STRENGTH, Bends
+from skdgp._engine.forms.levels import Levels, Own, between
 from skdgp._engine.forms.matern import CACHED
 from skdgp._engine.forms.priors import Prior, Priors
-from skdgp._engine.forms.terms import TERMS, Joint, Term
+from skdgp._engine.forms.terms import Joint, Product, Ridge, Term, Trend
 
+TERMS: dict[str, type[Term]] = {t.__name__: t for t in (Joint, Ridge, Product, Trend, Own)}
 LOG_NOISE = Prior(-8.0, 8.0, -27.0, 3.0)
 FARTHEST = 1e30  # inputs stop here, so that a quadratic trend's variance is finite
 CELL = 2.0**-10  # the pitch of the anchors, in stds of the inputs
@@ -29,33 +31,42 @@ def anchors(points: ndarray) -> ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """A sum of terms of one smoothness on bent inputs, plus noise.
+    """A sum of terms of one smoothness on bent inputs, times the levels' covariances, plus noise.
 
-    θ is the terms' parameters, then the strengths of the bends, then the log noise.
+    θ is the parameters of the terms and the levels, the strengths of the bends, and the log noise.
     """
 
     nu: float
     terms: Mapping[Term, ndarray]
     log_noise: float
     bent: Mapping[int, tuple[float, float, float]] = field(default_factory=dict)  # as in ``Bends``
+    levels: Mapping[Levels, ndarray] = field(default_factory=dict)
 
     @property
     def theta(self) -> ndarray:
-        return np.concatenate([*self.terms.values(), self.bends.strength, [self.log_noise]])
+        parts = *self.terms.values(), *self.levels.values()
+        return np.concatenate([*parts, self.bends.strength, [self.log_noise]])
 
     def at(self, theta: ndarray) -> Form:
         *parts, rest = self.split(theta)
         pairs = zip(self.bent.items(), rest.tolist(), strict=False)
         bent = {j: (low, high, strength) for (j, (low, high, _)), strength in pairs}
-        return Form(self.nu, dict(zip(self.terms, parts, strict=True)), float(rest[-1]), bent)
+        terms = dict(zip(self.terms, parts, strict=False))
+        levels = dict(zip(self.levels, parts[len(terms) :], strict=True))
+        return Form(self.nu, terms, float(rest[-1]), bent, levels)
 
     def split(self, values: ndarray) -> list[ndarray]:
-        """Values for each entry of θ: those of each term, and then the rest."""
-        ends = [0, *accumulate(map(len, self.terms.values())), len(values)]
+        """Values for each entry of θ: those of each term and each ``Levels``, and then the rest."""
+        ends = [
+            0,
+            *accumulate(map(len, [*self.terms.values(), *self.levels.values()])),
+            len(values),
+        ]
         return [values[start:stop] for start, stop in pairwise(ends)]
 
     def priors(self) -> Priors:
         own = [prior for term in self.terms for prior in term.priors()]
+        own += [prior for levels in self.levels for prior in levels.priors()]
         return Priors([*own, *[STRENGTH] * len(self.bent), LOG_NOISE])
 
     def scaled(self, factor: float) -> Form:
@@ -80,17 +91,32 @@ class Form:
     def _bent_columns(self) -> ndarray:
         return np.array(list(self.bent), dtype=int)
 
-    @cached_property
-    def _in_order(self) -> bool:
-        return list(self.bent) == sorted(self.bent)
-
     @property
     def noise(self) -> float:
         return math.exp(self.log_noise)
 
+    def noises(self, A: ndarray) -> ndarray | float:
+        """That of each row, if it differs between levels."""
+        noise: Any = self.noise
+        for levels, theta in self.levels.items():
+            if "noise" in levels.traits:
+                noise = noise * np.exp(levels.values(theta, "noise")[levels.codes(A), 0])
+        return noise
+
+    @cached_property
+    def level_matrices(self) -> dict[Levels, ndarray]:
+        return {levels: levels.matrix(theta) for levels, theta in self.levels.items()}
+
+    def _by_levels(self, K: ndarray, A: ndarray, B: ndarray | None = None) -> ndarray:
+        """A matrix between A and B, or a value for each row of A, times the levels' covariances."""
+        for levels, own in self.level_matrices.items():
+            a = levels.codes(A)
+            K = K * (own[a, a] if B is None else between(own, a, levels.codes(B)))
+        return K
+
     def points(self, X: ndarray) -> ndarray:
         """X after the bends. The methods below take such points."""
-        if len(self.bent) == X.shape[1] and self._in_order:
+        if list(self.bent) == list(range(X.shape[1])):
             X = self.bends(X)
         elif self.bent:
             X, columns = X.copy(), self._bent_columns
@@ -105,7 +131,7 @@ class Form:
     def each(self, *points: ndarray) -> Iterator[tuple[Term, ndarray, list[ndarray]]]:
         """Each term with its θ and its columns of the points."""
         for term, theta in self.terms.items():
-            yield term, theta, [U.take(term.inputs, 1) for U in points]
+            yield term, theta, [U.take(term.columns, 1) for U in points]
 
     def matrix(self, A: ndarray, B: ndarray) -> ndarray:
         if len(A) > (step := max(16, 2 * CACHED // len(B))):
@@ -117,10 +143,11 @@ class Form:
         total = next(parts)
         for part in parts:
             total += part
-        return total
+        return self._by_levels(total, A, B)
 
     def diagonal(self, A: ndarray) -> ndarray:
-        return reduce(np.add, (term.diagonal(theta, *own) for term, theta, own in self.each(A)))
+        parts = (term.diagonal(theta, *own) for term, theta, own in self.each(A))
+        return self._by_levels(reduce(np.add, parts), A)
 
     def applied(self, A: ndarray, B: ndarray, w: ndarray) -> ndarray:
         """k(A, B) w, as a smooth function of A.
@@ -133,21 +160,22 @@ class Form:
         anchor, total = anchors(A), np.zeros(len(A))
         for term, theta, own in self.each(anchor, A - anchor, B):
             K, change = term.matrix_and_change(theta, self.nu, *own)
-            total += K @ w + change @ w
+            total += self._by_levels(K, A, B) @ w + self._by_levels(change, A, B) @ w
         return total
 
     def slopes(self, A: ndarray, B: ndarray, W: ndarray, diagonal: float = 0.0) -> ndarray:
         """The gradient of Σ_j W_ij k(A_i, B_j) + diagonal · k(A_i, A_i) for each row of A."""
-        total = np.zeros_like(A)
+        total, W = np.zeros_like(A), self._by_levels(W, A, B)
+        shares = self._by_levels(np.full(len(A), diagonal), A)[:, None]
         for term, theta, (a, b) in self.each(A, B):
-            own = term.slopes(theta, self.nu, a, b, W) + diagonal * term.diagonal_slopes(theta, a)
-            total[:, term.inputs] += own
+            own = term.slopes(theta, self.nu, a, b, W) + shares * term.diagonal_slopes(theta, a)
+            total[:, list(term.columns)] += own
         return total
 
     @property
     def is_plain(self) -> bool:
         """Whether it is one Matérn kernel on inputs as they are."""
-        return not self.bent and [type(term) for term in self.terms] == [Joint]
+        return not (self.bent or self.levels) and [type(term) for term in self.terms] == [Joint]
 
     def variance(self) -> float:
         return sum(math.exp(theta[0]) for theta in self.terms.values())
@@ -158,13 +186,19 @@ class Form:
         for term, theta in self.terms.items():
             share = math.exp(theta[0]) / self.variance()
             squares[list(term.inputs)] += share * term.inverse_scales(theta) ** 2
+            if isinstance(term, Own):
+                squares[term.column] += 2 * share
+        for levels, theta in self.levels.items():
+            squares[levels.column] += levels.inverse_scale(theta) ** 2
         return np.sqrt(squares)
 
     def state(self) -> dict[str, Any]:
         terms = [(type(term).__name__, asdict(term), theta) for term, theta in self.terms.items()]
-        return {"nu": self.nu, "terms": terms, "log_noise": self.log_noise, "bent": dict(self.bent)}
+        rest = {"bent": dict(self.bent), "levels": [(asdict(k), v) for k, v in self.levels.items()]}
+        return {"nu": self.nu, "terms": terms, "log_noise": self.log_noise} | rest
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> Form:
         terms = {TERMS[name](**fields): np.array(theta) for name, fields, theta in state["terms"]}
-        return cls(state["nu"], terms, state["log_noise"], state["bent"])
+        levels = {Levels(**fields): np.array(theta) for fields, theta in state.get("levels", ())}
+        return cls(state["nu"], terms, state["log_noise"], state["bent"], levels)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from numpy import ndarray
 from scipy.linalg import lapack
 
 from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.levels import between
 from skdgp._engine.forms.pairs import Pairs
 from skdgp._engine.forms.terms import Probe
 from skdgp._engine.numerics import triangles
@@ -70,10 +73,16 @@ class Conditioned:
         if differentiable:
             each = form.each(self.points)
             self._parts = [term.evaluate(v, form.nu, own, pairs) for term, v, (own,) in each]
+            total = sum((part.K for part in self._parts[1:]), self._parts[0].K)
+            self._by_levels = [
+                pairs.of(partial(between, B), levels.codes(table.X))
+                for levels, B in form.level_matrices.items()
+            ]
+            self._products = list(accumulate([total, *self._by_levels], np.multiply))
 
         def upper() -> ndarray:
             if differentiable:
-                own = pairs.unpacked(sum((part.K for part in self._parts[1:]), self._parts[0].K))
+                own = pairs.unpacked(self._products[-1])
             else:
                 own = pairs.upper(form.matrix, self.points) if K is None else K.copy()
             return own if table.fixed is None else own * table.fixed[0] + table.fixed[1]
@@ -82,7 +91,7 @@ class Conditioned:
         if table.fixed is not None:
             prior = prior * table.fixed[0].diagonal() + table.fixed[1].diagonal()
         self._floor = ROUNDING * prior
-        self.noise = np.hypot(form.noise + table.known_noise, self._floor)
+        self.noise = np.hypot(form.noises(table.X) + table.known_noise, self._floor)
         factor = None
         if first is not None:
             rows = form.matrix(self.points[len(first) :], self.points)
@@ -120,7 +129,15 @@ class Conditioned:
         by_noise = pairs.diagonal(M) / self.noise
         if self.table.fixed is not None:
             M *= pairs.packed(np.triu(self.table.fixed[0]))
-        probe = Probe(pairs, M, w)
+        probe, noise = Probe(pairs, M, w), form.noises(self.table.X)
+        rate = noise * (noise + self.table.known_noise)
+        by_log_noise = np.array([by_noise * rate, w * rate / self.noise])
+        by_prior, by_levels = ROUNDING * (by_noise * self._floor), list[ndarray]()
+        factors = zip(form.levels.items(), self._by_levels, self._products, strict=False)
+        for (levels, theta), factor, before in reversed(list(factors)):
+            codes, rest = levels.codes(self.table.X), probe.scaled(before)
+            by_levels.insert(0, levels.derivatives(theta, codes, probe, rest, by_log_noise))
+            probe, by_prior = probe.through(factor), by_prior * pairs.diagonal(factor)
         rates = form.bends.rates(self.table.X[:, bent]) if bent else np.empty((len(w), 0))
         columns, by_bends = [], np.zeros((len(w) + 1, len(bent)))
         for term, part in zip(form.terms, self._parts, strict=True):
@@ -128,13 +145,12 @@ class Conditioned:
             found = part.derivatives(
                 probe, [term.inputs.index(bent[i]) for i in own], rates[:, own]
             )
-            found[0, 0] += ROUNDING * (by_noise * self._floor) @ pairs.diagonal(part.K)
+            found[0, 0] += by_prior @ pairs.diagonal(part.K)
             size = found.shape[1] - len(own)
             columns.append(found[:, :size])
             by_bends[:, own] += found[:, size:]
-        rate = form.noise * (form.noise + self.table.known_noise)
-        last = np.append(by_noise @ rate, w * rate / self.noise)[:, None]
-        stacked = np.concatenate([*columns, by_bends, last], 1)
+        last = np.append(by_noise @ rate, by_log_noise[1])[:, None]
+        stacked = np.concatenate([*columns, *by_levels, by_bends, last], 1)
         white = triangles.solved(self.factor, stacked[1:])
         return 0.5 * stacked[0], 0.5 * white.T @ white
 

@@ -16,7 +16,7 @@ CACHED = 2**15  # elements, in each of a few arrays that stay in the cache toget
 
 def squared_distances(a: ndarray, b: ndarray) -> ndarray:
     """From differences, so that short distances keep their digits."""
-    return cdist(a, b, "sqeuclidean")
+    return cdist(a, b, "sqeuclidean") if a.shape[1] else np.zeros((len(a), len(b)))
 
 
 def _exp(exponent: ndarray) -> ndarray:

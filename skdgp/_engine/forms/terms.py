@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -35,13 +36,24 @@ class Probe:
     def __init__(self, pairs: Pairs, M: ndarray, w: ndarray) -> None:
         self.pairs, self.M, self.w, self._counted = pairs, M, w[:, None], pairs.counted(M)
         self._ones = np.ones_like(self.w)
+        self._factor: ndarray | None = None
+
+    def through(self, factor: ndarray) -> Probe:
+        """The probe for a part of K that is multiplied by a factor, elementwise."""
+        other = copy(self)
+        other._factor = self.scaled(factor)
+        return other
+
+    def scaled(self, dK: ndarray) -> ndarray:
+        return dK if self._factor is None else dK * self._factor
 
     def of(self, dK: ndarray) -> ndarray:
+        dK = self.scaled(dK)
         return np.concatenate([[[self._counted @ dK]], self.pairs.times(dK, self.w)])
 
     def along(self, G: ndarray, g: ndarray, v: ndarray) -> ndarray:
         """For each column of g and v, dK = G (g − gᵀ)(v − vᵀ) elementwise. No dK is formed."""
-        w, p, gw = self.w, g.shape[1], g * self.w
+        G, w, p, gw = self.scaled(G), self.w, g.shape[1], g * self.w
         sums = self.pairs.times(G, np.concatenate([w, gw, v * w, v * gw], 1))
         Gw, Gg, Gv, Ggv = sums[:, :1], *(sums[:, 1 + i * p : 1 + (i + 1) * p] for i in range(3))
         sums = self.pairs.times(self.M * G, np.concatenate([self._ones, g], 1))
@@ -66,6 +78,11 @@ class Evaluated(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Term(ABC):
     inputs: tuple[int, ...]
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """Those that it reads."""
+        return self.inputs
 
     @abstractmethod
     def priors(self) -> list[Prior]: ...
@@ -169,7 +186,7 @@ class _Radial(Term):
 
 
 def _log_scale_prior(n_inputs: int) -> Prior:
-    return Prior(0.5 * math.log(n_inputs), LOG_SCALE_WIDTH, *LOG_SCALE_BOUNDS)
+    return Prior(0.5 * math.log(n_inputs or 1), LOG_SCALE_WIDTH, *LOG_SCALE_BOUNDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -383,7 +400,8 @@ class Trend(Term):
         def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
             if not moved:
                 return probe.of(K)
-            G, a, w = self._unit(theta) * base ** (self.degree - 1), A[:, moved], probe.w
+            G = probe.scaled(self._unit(theta) * base ** (self.degree - 1))
+            a, w = A[:, moved], probe.w
             trace = 2 * (rates * pairs.times(probe.M * G, a)).sum(0)  # dK = G (v aᵀ + a vᵀ)
             products = rates * pairs.times(G, a * w) + a * pairs.times(G, rates * w)
             return np.hstack([probe.of(K), np.vstack([trace, products])])
@@ -402,6 +420,3 @@ class Trend(Term):
 
     def inverse_scales(self, theta: ndarray) -> ndarray:
         return np.zeros(len(self.inputs))
-
-
-TERMS: dict[str, type[Term]] = {term.__name__: term for term in (Joint, Ridge, Product, Trend)}

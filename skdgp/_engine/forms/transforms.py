@@ -28,13 +28,16 @@ class Transform:
     shift: float = 0.0
     scale: float = 1.0  # of the same sign as ``sign``
     give: float = 1e12  # beyond ``far``, the slope of y falls by e in this many times ``far``
+    carries_noise: bool = False  # whether known noise is real, or only steadies the algebra
 
     @classmethod
-    def of(cls, y: ndarray, power: float, pole: float) -> Transform:
+    def of(cls, y: ndarray, power: float, pole: float, *, carries_noise: bool = False) -> Transform:
         """The one that standardises y, all of which lie on one side of the pole."""
         sign, distance = float(np.sign(y[0] - pole)), np.abs(y - pole)
         near = float(distance.min()) / MARGIN if power else 0.0
-        bare = cls(power, pole, sign, near, float(distance.max()) * MARGIN)
+        bare = cls(
+            power, pole, sign, near, float(distance.max()) * MARGIN, carries_noise=carries_noise
+        )
         t = bare(y)
         return replace(bare, shift=float(t.mean()), scale=sign * float(t.std()))
 
@@ -86,6 +89,12 @@ class Transform:
         a, curved = self._distance(y)
         slope = curved ** (self.power - 1) / abs(self.scale)
         return slope if self.power else slope * np.exp(self._beyond(a))
+
+    def noise(self, y: ndarray, variances: ndarray) -> ndarray:
+        """Known noise at y as noise in t, to first order."""
+        if self.is_affine:
+            return self.scale**-2 * variances
+        return variances * self.slope(y) ** 2 if self.carries_noise else variances
 
     @cached_property
     def _ends(self) -> list[float]:

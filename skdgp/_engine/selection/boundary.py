@@ -115,6 +115,9 @@ def fit_boundary(
     problem: Problem, second: ndarray, warm: Form | None = None
 ) -> tuple[Posterior, float]:
     """A latent that is positive on the second side, and about the log probability of the sides."""
+    if problem.embedding is not None:
+        latent, evidence = fit_boundary(problem.embedded(), second)
+        return Mapped(latent, Mapping(embedding=problem.embedding)), evidence
     if problem.n_rows > (most := MOST_ROWS if problem.haste == 1 else MOST_INNER_ROWS):
         rows = subset(problem.rng("some of the boundary"), problem.n_rows, most)
         latent, evidence = fit_boundary(

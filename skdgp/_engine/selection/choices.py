@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from skdgp._engine.exact.stationary import StationaryPosterior
 from skdgp._engine.forms.bends import evening_strengths
 from skdgp._engine.forms.form import Form
-from skdgp._engine.forms.likelihood import Conditioned, Table
+from skdgp._engine.forms.levels import Own
+from skdgp._engine.forms.likelihood import NEGLIGIBLE_NOISE, Conditioned, Table
 from skdgp._engine.forms.scoring import Scored
 from skdgp._engine.forms.terms import Joint, Product, Ridge, Term, Trend
 from skdgp._engine.forms.transforms import Transform
@@ -21,6 +23,8 @@ from skdgp._engine.forms.transforms import Transform
 NUS = (0.5, 1.5, 2.5, math.inf)
 MOST_INPUTS = 24  # for choices whose cost grows with the inputs in use
 FEWEST_VALUES = 5  # of a bent input; fewer could be moved anywhere, with no run to object
+VAGUE = 0.5  # a predictive variance, over that of the transformed y
+MOST_BLUR = 0.2  # known noise over the distance from a pole, while a transform keeps it normal
 MOST_TIES = 0.1  # share of the runs at one value, whose density a transform could inflate at will
 
 
@@ -54,6 +58,9 @@ class Choice(ABC):
     @abstractmethod
     def proposals(self, best: Candidate) -> Iterator[Proposal]: ...
 
+    def admits(self, fitted: Candidate) -> bool:
+        return True
+
 
 def _faded(form: Form, log_factor: float) -> dict[Term, ndarray]:
     return dict(form.scaled(math.exp(log_factor)).terms)
@@ -84,24 +91,34 @@ class Smoothness(Choice):
 class OutputTransform(Choice):
     """The logarithm and powers of an output of one sign, and logarithms from beyond its ends."""
 
-    def __init__(self, y: ndarray, origin: float) -> None:
+    def __init__(self, y: ndarray, known_noise: ndarray, origin: float) -> None:
         low, high, self.options = y.min(), y.max(), list[Transform | None]([None])
         if np.unique(y, return_counts=True)[1].max() > max(MOST_TIES * len(y), 2):
             return
         slack = 16 * float(np.spacing(abs(origin)))  # so that bounds keep their sign in any units
         pole = origin + math.copysign(slack, low - origin)
-        gap = max(low - pole, pole - high)
+        gap, noisy = max(low - pole, pole - high), known_noise.max() >= NEGLIGIBLE_NOISE
         if (low > origin or high < origin) and 0 < gap < 2 * (high - low):
-            self.options += [Transform.of(y, power, pole) for power in (0.0, 0.5, 2.0)]
+            pairs = [(power, pole) for power in (0.0, 0.5, 2.0)]
         else:
-            skewed_up = y.mean() > np.median(y)
-            for gap in (high - low) * np.array([0.02, 0.2]):
-                self.options.append(Transform.of(y, 0.0, low - gap if skewed_up else high + gap))
+            skewed_up, gaps = y.mean() > np.median(y), (high - low) * np.array([0.02, 0.2])
+            pairs = [(0.0, low - gap if skewed_up else high + gap) for gap in gaps]
+        for power, pole in pairs:
+            if not noisy or np.quantile(known_noise**0.5 / np.abs(y - pole), 0.95) < MOST_BLUR:
+                self.options.append(Transform.of(y, power, pole, carries_noise=noisy))
 
     def proposals(self, best: Candidate) -> Iterator[Proposal]:
         for option in self.options:
             if option != best.transform:
                 yield Proposal([best.form, _quiet(best.form)], option)
+
+    def admits(self, fitted: Candidate) -> bool:
+        """Not a logarithm that is vague about new combinations of levels, whose means would soar."""
+        if len(fitted.form.levels) < 2 or fitted.transform is None or fitted.transform.power:
+            return True
+        recombined = np.random.default_rng(0).permuted(fitted.table.X, axis=0)
+        variances = StationaryPosterior(fitted.form, fitted.table, "cpu").array_moments(recombined)[1]
+        return bool(np.quantile(variances, 0.95) < VAGUE)
 
 
 class InputBends(Choice):
@@ -152,7 +169,7 @@ class Interactions(Choice):
                 logits = logit + 2 * (own - log_scales)
                 theta = np.hstack([math.log(form.variance()), own, logits])
                 starts.append(
-                    replace(form, terms={Product(form.inputs): theta} | _kept(form, Trend))
+                    replace(form, terms={Product(form.inputs): theta} | _kept(form, Trend, Own))
                 )
             yield Proposal(starts, best.transform)
 
@@ -163,7 +180,7 @@ class SecondScale(Choice):
     def proposals(self, best: Candidate) -> Iterator[Proposal]:
         form = best.form
         wide = [term for term in form.terms if len(term.inputs) > min(1, len(form.inputs) - 1)]
-        if len(wide) < 3 and len(form.inputs) <= MOST_INPUTS:
+        if len(wide) < 3 and 0 < len(form.inputs) <= MOST_INPUTS:
             scales = form.inverse_scales(best.table.X.shape[1])[list(form.inputs)]
             log_scales = -np.log(scales.clip(min=0.05))
             errors = best.leave_one_out()[0]
@@ -195,7 +212,9 @@ class Rotation(Choice):
             A = axes[:rank].T * np.sqrt(sizes[:rank] / (sizes[0] + 1e-300))
             starts = []
             for size in (0.15, 0.4, 1.0):
-                terms = {Ridge(form.inputs, rank): np.append(0.0, size * A)} | _kept(form, Trend)
+                terms = {Ridge(form.inputs, rank): np.append(0.0, size * A)} | _kept(
+                    form, Trend, Own
+                )
                 starts += [replace(form, terms=terms, log_noise=noise) for noise in (-1.5, -5.0)]
             yield Proposal(starts, best.transform)
 
@@ -206,7 +225,7 @@ class Polynomial(Choice):
     def proposals(self, best: Candidate) -> Iterator[Proposal]:
         form = best.form
         present = [term.degree for term in form.terms if isinstance(term, Trend)]
-        for degree in range(max(present, default=0) + 1, 3):
+        for degree in range(max(present, default=0) + 1, 3 if form.inputs else 0):
             trend, starts = {Trend(form.inputs, degree): np.zeros(1)}, []
             for factor, fading in ((1.0, 0.0), (0.5, -2.0), (0.3, -6.0)):
                 terms = _faded(form.stretched(factor), min(fading, -math.log(form.variance())))
@@ -224,7 +243,7 @@ class Sparsity(Choice):
     def proposals(self, best: Candidate) -> Iterator[Proposal]:
         form, seen = best.form, {len(best.form.theta)}
         information = best.scored.information + 1e-6 * np.eye(len(form.theta))
-        *precisions, _ = form.split(information.diagonal())
+        precisions = form.split(information.diagonal())[: len(form.terms)]
         bends = (
             0.5 * form.bends.strength**2 / form.split(best.scored.covariance.diagonal())[-1][:-1]
         )
@@ -232,7 +251,7 @@ class Sparsity(Choice):
             terms: dict[Term, ndarray] = {}
             for (term, theta), precision in zip(form.terms.items(), precisions, strict=True):
                 keep = term.worth(theta, precision) > least
-                if precision[0] / 2 > least and keep.any():
+                if precision[0] / 2 > least and (keep.any() or not term.inputs):
                     terms.update([term.restricted(theta, keep)])
             if not terms:
                 continue
@@ -251,7 +270,8 @@ class OmittedInputs(Choice):
 
     def proposals(self, best: Candidate) -> Iterator[Proposal]:
         form, d = best.form, best.table.X.shape[1]
-        new = tuple(j for j in range(d) if j not in form.inputs and np.ptp(best.table.X[:, j]))
+        known = {*form.inputs, *(levels.column for levels in form.levels)}
+        new = tuple(j for j in range(d) if j not in known and np.ptp(best.table.X[:, j]))
         if not new:
             return
         widest, starts = max(form.terms, key=lambda t: (isinstance(t, Joint), len(t.inputs))), []

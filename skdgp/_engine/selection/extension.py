@@ -6,8 +6,8 @@ import numpy as np
 
 from skdgp._engine.forms.likelihood import Table
 from skdgp._engine.posterior import Fit
-from skdgp._engine.selection.form_search import transformed
 from skdgp._engine.selection.ensemble import Ensemble
+from skdgp._engine.selection.form_search import transformed
 from skdgp._engine.training.problem import Problem
 
 MOST_GROWTH = 1.02  # of the runs since the parameters were last tuned

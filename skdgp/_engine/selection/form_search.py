@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.levels import Own
 from skdgp._engine.forms.likelihood import Table, likeliest
 from skdgp._engine.forms.scoring import Scorer
 from skdgp._engine.forms.terms import Joint, Product
@@ -18,6 +19,7 @@ from skdgp._engine.selection.choices import Candidate, Choice, Proposal
 from skdgp._engine.training import progress
 
 CHOICE_COST = 2.0  # nats, for each kind of term beyond the first, for bends and for a transform
+LEVEL_COST = 0.5  # for each trait of some levels, and each discrepancy
 NU_COST = 1.5  # for any other smoothness than the paper's
 STEPS = 20
 MOST_ROUNDS = 3
@@ -30,17 +32,21 @@ def transformed(table: Table, transform: Transform | None) -> tuple[Table, float
     """The runs with y transformed, and the log Jacobian."""
     if transform is None:
         return table, 0.0
-    return table._replace(y=transform(table.y)), float(np.log(transform.slope(table.y)).sum())
+    own = table._replace(y=transform(table.y), known_noise=transform.noise(*table[1:3]))
+    return own, float(np.log(transform.slope(table.y)).sum())
 
 
 def choice_cost(form: Form, transform: Transform | None, d: int) -> float:
     """The negative log prior of the choices. Any number of inputs is as likely as any other."""
-    k = len(form.inputs)
+    k, d = len(form.inputs), d - len(form.levels)
+    shared = [term for term in form.terms if not isinstance(term, Own)]
     subsets = gammaln(d + 1) - gammaln(k + 1) - gammaln(d - k + 1)
-    kinds = {(type(term), len(term.inputs) > 1) for term in form.terms}
-    unusual = sum(not isinstance(term, Joint) for term in form.terms)
+    kinds = {(type(term), len(term.inputs) > 1) for term in shared}
+    unusual = sum(not isinstance(term, Joint) for term in shared)
     count = max(len(kinds) - 1, unusual) + bool(form.bent) + (transform is not None)
-    return float(subsets) + CHOICE_COST * count + NU_COST * (form.nu != 2.5)
+    details = sum(len(levels.traits) for levels in form.levels)
+    details += sum(isinstance(term, Own) and bool(term.inputs) for term in form.terms)
+    return float(subsets) + LEVEL_COST * details + CHOICE_COST * count + NU_COST * (form.nu != 2.5)
 
 
 def step_work(form: Form, n: int) -> float:
@@ -87,10 +93,12 @@ class FormSearch:
                 if steps * step_work(proposal.starts[0], len(best.table.y)) > 4 * self.budget:
                     continue
                 try:
-                    rivals.append(self.fitted(proposal, steps, best.evidence))
+                    rival = self.fitted(proposal, steps, best.evidence)
                 except NumericalError:
                     continue
-                report(rivals[-1], rivals[-1].evidence - best.evidence)
+                if choice.admits(rival):
+                    rivals.append(rival)
+                    report(rival, rival.evidence - best.evidence)
             winner = max(rivals, key=lambda rival: rival.evidence, default=best)
             idle += 1
             if winner.evidence > best.evidence + choice.least_gain:

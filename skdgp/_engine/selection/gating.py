@@ -66,25 +66,26 @@ def _checked(
     return Split(second, cut, sides, sum(side.evidence for side, _ in sides))
 
 
-def _used(table: Table, plain: Form) -> ndarray:
-    scales = plain.inverse_scales(table.X.shape[1])
-    return table.X[:, scales >= scales.max() / 30]
+def _used(problem: Problem, table: Table, plain: Form) -> ndarray:
+    scales, embedding = plain.inverse_scales(table.X.shape[1]), problem.embedding
+    used = scales >= scales.max() / 30
+    return embedding(table.X)[:, used[embedding.sources]] if embedding else table.X[:, used]
 
 
-def find_plateau(table: Table, plain: Form) -> Split | None:
+def find_plateau(problem: Problem, table: Table, plain: Form) -> Split | None:
     """Tied runs that fill a region."""
     if (cut := plateau(table.X, table.y)) is None:
         return None
     second = cut(table.y)
     shares = np.array([np.mean(second), np.mean(~second)])
     goal = REGION * len(second) * shares @ np.log(shares) - LEAST_GAIN / 2
-    fills = label_evidence(_used(table, plain), second) > goal
+    fills = label_evidence(_used(problem, table, plain), second) > goal
     return Split(second, cut, [], math.inf) if fills else None
 
 
 def find_jump(problem: Problem, table: Table, plain: Form) -> Split | None:
     """The likeliest one that beats the plain form."""
-    y, used = table.y, _used(table, plain)
+    y, used = table.y, _used(problem, table, plain)
     if not (
         len(y) >= 2 * LEAST_RUNS and np.ptp(y) and plain.inverse_scales(table.X.shape[1]).any()
     ):
@@ -117,8 +118,9 @@ def blur(problem: Problem, table: Table, split: Split) -> float:
         mean = as_array(posterior.mean(as_tensor(table.X[~rows], problem.device)))
         own[rows], other[~rows] = side.leave_one_out()[0], table.y[~rows] - level - mean
     border = np.zeros(len(own), dtype=bool)
+    X = problem.embedding(table.X) if problem.embedding else table.X
     for rows in (~split.second, split.second):
-        nearest = KDTree(table.X[rows]).query(table.X[~rows])[1]
+        nearest = KDTree(X[rows]).query(X[~rows])[1]
         border[np.flatnonzero(rows)[nearest]] = True
     noise = 2 * np.median(own**2) / MEDIAN_SQUARE  # with room for the errors of an edge
     return math.sqrt(max(np.mean(own[border] ** 2) - noise, 0) / np.mean(other[border] ** 2))

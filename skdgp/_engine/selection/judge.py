@@ -15,6 +15,7 @@ from skdgp._engine.distributions import Moments, transformed_moments
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.randomness import subset
 from skdgp._engine.posterior import Fit, State, Stretch
+from skdgp._engine.selection.categories import claims, fair_subset
 from skdgp._engine.selection.ensemble import Ensemble, shown_among
 from skdgp._engine.selection.mapped import Mapped, Mapping
 from skdgp._engine.selection.weights import crps, weights
@@ -43,6 +44,7 @@ class _Trial(NamedTuple):
     mean: ndarray
     variance: ndarray
     errors: ndarray
+    known_noise: ndarray
     shares: ndarray
     n_tests: float  # how many different sets of its runs can be left out
 
@@ -51,10 +53,11 @@ class Judge:
     def __init__(self, problem: Problem, twins: Twins) -> None:
         self.problem, self.twins = problem, twins
         size = round(JUDGED_ROWS / math.sqrt(problem.haste))
-        self.rows = subset(problem.rng("judged"), problem.n_rows, size)
+        self.rows = fair_subset(problem, "judged", size)
         self.runs = problem.batch(self.rows)
         self.y, self.known_noise = as_array(self.runs.y), as_array(self.runs.known_noise)
-        shares = twins.rows(self.rows).shares()
+        self.claims = claims(as_array(self.runs.X), problem.levels)
+        shares = twins.rows(self.rows).shares() * self.claims
         self.shares, self.has_twins = shares / shares.sum(), twins.n_groups() < problem.n_rows
         self.distinct = twins.rows(self.rows).n_groups() / len(self.rows)  # tests for each run
 
@@ -74,24 +77,30 @@ class Judge:
 
     def some_rows(self, size: int) -> ndarray:
         """Some of the judged runs. A larger sample contains every smaller one."""
-        return np.sort(self.problem.rng("nested").permutation(self.rows)[:size])
+        order = self.problem.rng("nested").permutation(len(self.rows))
+        order = order[np.argsort(np.arange(len(order)) / self.claims[order], kind="stable")]
+        return np.sort(self.rows[order[:size]])
 
     def _left_out(self, fit: Fit, mapping: Mapping, twins: Twins) -> _Trial:
         plain = Mapped(fit.posterior, replace(mapping, transform=None))
         mean, variance = map(as_array, plain.left_out(self.runs.X, self.rows, twins))
-        errors = (self.y if mapping.transform is None else mapping.transform(self.y)) - mean
+        y, known_noise = self.y, self.known_noise
+        if mapping.transform is not None:
+            y, known_noise = mapping.transform(y), mapping.transform.noise(y, known_noise)
         own, n_rows = twins.rows(self.rows), self.problem.n_rows
         n_groups = own.n_groups()
-        n_tests = n_groups / len(self.rows) * (n_rows if mapping.rows is None else len(mapping.rows))
+        n_tests = (
+            n_groups / len(self.rows) * (n_rows if mapping.rows is None else len(mapping.rows))
+        )
         shares = own.shares()  # on a grid, all runs at a level are one test
         return _Trial(
-            mean, variance, errors, shares * min(1, n_groups / shares.sum()), n_tests
+            mean, variance, y - mean, known_noise, shares * min(1, n_groups / shares.sum()), n_tests
         )
 
     def _factors(self, fit: Fit, trial: _Trial, tested: bool) -> tuple[float, float]:
         """The factor that suits the runs left out, and what new runs need beyond it."""
         noise = self._held(fit) or 0.0
-        free, held = (trial.variance - noise).clip(min=0), noise + self.known_noise
+        free, held = (trial.variance - noise).clip(min=0), noise + trial.known_noise
         factor = coverage_factor(trial.errors, free, held, trial.shares)
         allowance = optimism(trial.n_tests, fit.n_fitted, fit.n_integrated)
         if not tested:
@@ -123,7 +132,10 @@ class Judge:
             stretch = Stretch(
                 factor * allowance, math.prod(noise_factors), allowance, noise_factors[1]
             )
-        noise, z = fit.noise * stretch.noise, errors / np.sqrt(variance + self.known_noise + 1e-300)
+        noise, z = (
+            fit.noise * stretch.noise,
+            errors / np.sqrt(variance + trial.known_noise + 1e-300),
+        )
         moments = as_tensor(mean), as_tensor(variance)
         if transform is not None:
             transform = transform.tamed(math.sqrt(allowance * errors**2 @ self.shares))

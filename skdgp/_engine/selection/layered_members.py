@@ -9,6 +9,7 @@ import numpy as np
 
 from skdgp._engine.exact.posterior import ExactPosterior
 from skdgp._engine.exact.training import can_continue, scouts
+from skdgp._engine.forms.form import Form
 from skdgp._engine.layered import Layered
 from skdgp._engine.local.posterior import LocalPosterior
 from skdgp._engine.model.network import Params
@@ -37,11 +38,17 @@ def _best_mapping(problem: Problem, found: Stationary) -> tuple[Mapping, float] 
     mapping = Mapping.onto(form, transform, found.sample.X.shape[1], rotate=not per_input)
     differs = mapping.form or mapping.transform or form.nu != problem.arch.nu
     clear = found.best.score < CLEAR_GAIN * found.plain_member.score
-    return (mapping, form.nu) if differs and clear else None
+    return (replace(mapping, embedding=problem.embedding), form.nu) if differs and clear else None
 
 
 def _posed(problem: Problem, name: str, mapping: Mapping, nu: float) -> Problem:
-    return problem.within(name, mapping.runs(problem.runs)).with_architecture(nu=nu)
+    own = problem.within(name, replace(mapping, embedding=None).runs(problem.runs))
+    return replace(own, embedding=mapping.embedding).embedded().with_architecture(nu=nu)
+
+
+def _plain(problem: Problem) -> Form:
+    few = subset(problem.rng("start"), problem.n_rows, SEARCH_ROWS)
+    return fit_stationary(problem, table_of(problem, problem.batch(few)))
 
 
 def _earlier(problem: Problem, earlier: Ensemble | None, kind: type[T]) -> tuple[T, Mapping] | None:
@@ -71,20 +78,19 @@ def deep_member(
         own = _posed(problem, "deep", mapping, warm[0].arch.nu)
         if can_continue(own, params):
             return _judged(judge, own, mapping, params, warm=True)
-    mapping = Mapping(rows)
+    mapping = Mapping(rows, embedding=problem.embedding)
     own = _posed(problem, "deep", mapping, problem.arch.nu)
     with progress.stage("first tries", 0.3):
-        entries = [(own, mapping, scout, scout.score) for scout in scouts(own, found.plain, 2)]
+        plain = _plain(own) if problem.levels else found.plain
+        entries = [(own, mapping, scout, scout.score) for scout in scouts(own, plain, 2)]
     if best := _best_mapping(problem, found):
         mapping = replace(best[0], rows=rows)
         own = _posed(problem, "deep on the best form", mapping, best[1])
         y, transform = problem.runs.y[slice(None) if rows is None else rows], mapping.transform
         offset = 0.0 if transform is None else float(np.log(transform.slope(y)).sum())
         offset -= PARAMETER_COST * found.best_recipe.n_fitted
-        few = subset(own.rng("start"), own.n_rows, SEARCH_ROWS)
-        start = fit_stationary(own, table_of(own, own.batch(few)))
         with progress.stage("first tries", 0.2):
-            entries += [(own, mapping, s, s.score + offset) for s in scouts(own, start, 1)]
+            entries += [(own, mapping, s, s.score + offset) for s in scouts(own, _plain(own), 1)]
     own, mapping, scout, score = max(entries, key=lambda entry: entry[-1])
     if score / own.n_rows < goal - MOST_GAIN:
         return None
@@ -103,7 +109,8 @@ def _judged(judge: Judge, own: Problem, mapping: Mapping, start: Params, *, warm
 def local_member(
     problem: Problem, judge: Judge, found: Stationary, earlier: Ensemble | None
 ) -> Member:
-    previous, mapping = _earlier(problem, earlier, LocalPosterior) or (None, Mapping())
+    plain = Mapping(embedding=problem.embedding)
+    previous, mapping = _earlier(problem, earlier, LocalPosterior) or (None, plain)
     nu = previous.arch.nu if previous else problem.arch.nu
     if previous is None and (best := _best_mapping(problem, found)):
         mapping, nu = best

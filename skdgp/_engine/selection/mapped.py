@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from skdgp._engine.distributions import (
     transformed_moments,
     untransformed,
 )
+from skdgp._engine.forms.embedding import Embedding
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.terms import Ridge
 from skdgp._engine.forms.transforms import Transform
@@ -29,11 +31,26 @@ from skdgp._engine.twins import Twins
 
 
 @dataclass(frozen=True)
+class _Noise:
+    """The known noise of some runs, after a transform of their y."""
+
+    runs: Runs
+    transform: Transform
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __getitem__(self, rows: Any, /) -> ndarray:
+        return self.transform.noise(self.runs.y[rows], self.runs.known_noise[rows])
+
+
+@dataclass(frozen=True)
 class Mapping:
     rows: ndarray | None = None  # sorted; None is all
     transform: Transform | None = None
     form: Form | None = None  # whose bends the inputs take
     rotation: ndarray | None = None  # (d, d), after the bends
+    embedding: Embedding | None = None  # after the rotation
 
     @classmethod
     def onto(cls, form: Form, transform: Transform | None, d: int, *, rotate: bool) -> Mapping:
@@ -49,16 +66,15 @@ class Mapping:
 
     def inputs(self, X: ndarray) -> ndarray:
         U = X if self.form is None else self.form.points(X)
-        return U if self.rotation is None else U @ self.rotation
+        U = U if self.rotation is None else U @ self.rotation
+        return U if self.embedding is None else self.embedding(U)
 
     def runs(self, runs: Runs) -> Runs:
-        """Known noise follows an affine transform. Any other is tried only where there is none."""
-        affine = self.transform is not None and self.transform.is_affine
-        unit = self.transform.scale**-2 if self.transform and affine else 1.0
+        noise = runs.known_noise if self.transform is None else _Noise(runs, self.transform)
         return Runs(
             View(runs.X, self.rows, self.inputs),
             View(runs.y, self.rows, self.transform),
-            View(runs.known_noise, self.rows, lambda noise: unit * noise),
+            View(noise, self.rows),
         )
 
     def twins(self, twins: Twins) -> Twins:
@@ -91,7 +107,8 @@ class Mapped(Posterior):
                 if X.requires_grad
                 else as_tensor(U, X.device)
             )
-        return X if rotation is None else X @ as_tensor(rotation, X.device)
+        X = X if rotation is None else X @ as_tensor(rotation, X.device)
+        return X if self.mapping.embedding is None else self.mapping.embedding(X)
 
     def distribution(self, X: Tensor) -> Distribution:
         inner = self.inner.distribution(self._inputs(X))
@@ -155,7 +172,9 @@ class Mapped(Posterior):
         return self.inner.hidden_layers(self._inputs(X))
 
     def _unrotated(self, scales: ndarray) -> ndarray:
-        rotation = self.mapping.rotation
+        rotation, embedding = self.mapping.rotation, self.mapping.embedding
+        if embedding is not None:
+            scales = (embedding.averaged(scales**-2) + 1e-300) ** -0.5
         return scales if rotation is None else (scales**-2 @ rotation.T**2) ** -0.5
 
     def length_scale(self, X: Tensor) -> Tensor:
@@ -165,7 +184,11 @@ class Mapped(Posterior):
 
     def summary(self) -> Summary:
         summary = self.inner.summary()
-        if self.mapping.rotation is not None:
+        embedding, alphas = self.mapping.embedding, (summary.alpha_mean, summary.alpha_std)
+        if embedding and alphas[0] is not None and alphas[1] is not None and alphas[0].shape[1] > 1:
+            mean, std = (embedding.averaged(alpha) for alpha in (alphas[0], alphas[1]))
+            summary = summary._replace(alpha_mean=mean, alpha_std=std)
+        if self.mapping.rotation is not None or embedding:
             summary = summary._replace(log_scale=np.log(self._unrotated(np.exp(summary.log_scale))))
         if self.transform is None:
             return summary
@@ -182,7 +205,8 @@ class Mapped(Posterior):
 
     def state(self) -> State:
         form, transform = self.mapping.form, self.transform
-        plain = {"form": form and form.state(), "transform": transform and asdict(transform)}
+        plain: State = {"form": form and form.state(), "transform": transform and asdict(transform)}
+        plain["embedding"] = self.mapping.embedding and asdict(self.mapping.embedding)
         return {
             "kind": self.kind,
             "inner": self.inner.state(),
@@ -194,4 +218,6 @@ class Mapped(Posterior):
         saved = state["mapping"]
         form = saved["form"] and Form.restore(saved["form"])
         transform = saved["transform"] and Transform(**saved["transform"])
-        return cls(load(state["inner"]), Mapping(saved["rows"], transform, form, saved["rotation"]))
+        embedding = saved.get("embedding") and Embedding(**saved["embedding"])
+        mapping = Mapping(saved["rows"], transform, form, saved["rotation"], embedding)
+        return cls(load(state["inner"]), mapping)

@@ -134,7 +134,7 @@ class _Search:
 
         The plain form is all that it has to beat, so the search for a form may then be spared.
         """
-        split = find_plateau(few, plain) if self._may_gate else None
+        split = find_plateau(self.problem, few, plain) if self._may_gate else None
         if split is None or (fit := self._fitted_gate(split)) is None:
             return False
         self.plateau = self._tried(self.judge.whole(fit))
@@ -244,5 +244,5 @@ def select(problem: Problem, conditioning: str, earlier: Ensemble | None, tell: 
     """Members of one conditioning, or under ``"auto"`` of both, with their weights."""
     if earlier is not None and (fit := extension.extended(problem, earlier)):
         return fit
-    twins = Twins.of(problem.runs.X, problem.rng("twins"))
+    twins = Twins.of(problem.runs.X, problem.rng("twins"), problem.levels)
     return extension.remembered(problem, _Search(problem, conditioning, twins, tell).run(earlier))

@@ -15,7 +15,8 @@ from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import NEGLIGIBLE_NOISE, Table, log_likelihood
 from skdgp._engine.forms.transforms import Transform
 from skdgp._engine.posterior import Fit, State
-from skdgp._engine.selection import choices
+from skdgp._engine.selection import choices, level_choices
+from skdgp._engine.selection.categories import plain_form
 from skdgp._engine.selection.choices import Candidate, Choice, Proposal
 from skdgp._engine.selection.form_search import FormSearch, Report, transformed
 from skdgp._engine.selection.judge import Judge, Member
@@ -23,7 +24,7 @@ from skdgp._engine.selection.mapped import Mapping
 from skdgp._engine.selection.weights import HOPELESS, crps
 from skdgp._engine.training import progress
 from skdgp._engine.training.problem import Problem
-from skdgp._engine.training.stationary import fit_with_noise_if_shown, table_of
+from skdgp._engine.training.stationary import table_of
 
 SEARCH_ROWS = 400
 REFINING_ROWS = 1200
@@ -90,17 +91,19 @@ def _sample(problem: Problem, judge: Judge, size: int) -> Table:
     return table_of(problem, problem.batch(judge.some_rows(size)))
 
 
-def _choices(problem: Problem, table: Table) -> tuple[list[Choice], list[Choice]]:
+def _choices(problem: Problem) -> tuple[list[Choice], list[Choice]]:
     """Those for the first search, and those that are worth trying again on more runs."""
     search = problem.search
     smoothness: list[Choice] = [choices.Smoothness()] if search.free_nu else []
     if not search.free_structure:
         return smoothness, smoothness
-    given_noise = table.known_noise.max() + np.exp(search.noise_bounds[0])  # is normal in y itself
     output: list[Choice] = []
-    if given_noise < NEGLIGIBLE_NOISE:
-        output.append(choices.OutputTransform(problem.runs.y[:], search.origin))
+    if np.exp(search.noise_bounds[0]) < NEGLIGIBLE_NOISE:  # held noise is normal in y itself
+        runs = problem.runs.y[:], problem.runs.known_noise[:]
+        output.append(choices.OutputTransform(*runs, search.origin))
+    before, after = level_choices.of(problem)
     first = [
+        *before,
         *smoothness,
         *output,
         choices.InputBends(),
@@ -111,6 +114,7 @@ def _choices(problem: Problem, table: Table) -> tuple[list[Choice], list[Choice]
         choices.Polynomial(),
         choices.SecondScale(),
         choices.OmittedInputs(),
+        *after,
     ]
     return first, [
         choices.OmittedInputs(),
@@ -135,9 +139,10 @@ def _candidates(
 ) -> tuple[list[Candidate], float]:
     """The plain one first, and the best evidence on the few runs."""
     n, bounds = problem.n_rows, problem.search.noise_bounds
+    effort *= 1 + math.sqrt(len(problem.levels))
     search = FormSearch(few, bounds, budget=effort * (0.45 + len(few.y) / 155))
     start = search.fitted(Proposal([plain], None), steps=0)
-    first, second = _choices(problem, few)
+    first, second = _choices(problem)
     with progress.stage("", 0.9 if n <= SEARCH_ROWS else 0.3):
         path = search.improved(start, first if np.ptp(few.y) else [], report)
     evidence = path[-1].evidence
@@ -168,7 +173,8 @@ def _member(problem: Problem, judge: Judge, conditioning: str, recipe: Recipe) -
     if table.fixed is None:
         posterior = StationaryPosterior(form, table, problem.device)
         value = posterior.log_likelihood * problem.n_rows / len(table.y)
-        fit = Fit(posterior, np.array([value]), value, form.noise, n_fitted=n_fitted)
+        noise = float(np.mean(form.noises(table.X)))
+        fit = Fit(posterior, np.array([value]), value, noise, n_fitted=n_fitted)
     else:
         value = log_likelihood(form, table)
         fit = Fit(
@@ -188,7 +194,7 @@ def _given(problem: Problem, judge: Judge, conditioning: str, warm: Form | None)
         if size >= problem.n_rows
         else _sample(problem, judge, size)
     )
-    problem, form = fit_with_noise_if_shown(problem, table, warm)
+    problem, form = plain_form(problem, table, warm)
     judge.problem = problem
     return Stationary(
         problem,
@@ -220,7 +226,7 @@ def opening(problem: Problem, judge: Judge) -> tuple[Table, Form] | None:
     if not problem.search.is_open or problem.n_rows < FEWEST_ROWS:
         return None
     few = _sample(problem, judge, SEARCH_ROWS)
-    return few, fit_with_noise_if_shown(problem, few)[1]
+    return few, plain_form(problem, few)[1]
 
 
 def plain_alone(problem: Problem, judge: Judge, few: Table, plain: Form) -> Stationary:

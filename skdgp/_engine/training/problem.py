@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from skdgp._engine.forms.embedding import Embedding
 from skdgp._engine.forms.form import LOG_NOISE
 from skdgp._engine.forms.terms import LOG_SCALE_BOUNDS, LOG_VARIANCE
 from skdgp._engine.model.dense import FixedTerms
 from skdgp._engine.model.network import Architecture
-from skdgp._engine.model.runs import Batch, Runs
+from skdgp._engine.model.runs import Batch, Runs, View
 from skdgp._engine.numerics.arrays import as_tensor
 from skdgp._engine.numerics.randomness import generator, subset
 from skdgp._engine.training.checkpoint import Checkpoint
@@ -87,6 +88,8 @@ class Problem:
     checkpoint: Checkpoint | None = None
     is_trend: bool = False  # a first stage, whose one noise level stands for the second
     n_jobs: int = 1
+    levels: dict[int, int] = field(default_factory=dict)  # their number, by categorical column
+    embedding: Embedding | None = None  # of those levels
     haste: float = 1.0  # divides the work on a part whose errors matter little to the whole
     path: str = ""  # tells the stages of several targets and members apart in one checkpoint
 
@@ -110,6 +113,15 @@ class Problem:
     def within(self, name: str, runs: Runs) -> Problem:
         """That of one member, which has runs of its own."""
         return replace(self, runs=runs, n_rows=len(runs), path=f"{self.path}/{name}")
+
+    def embedded(self) -> Problem:
+        """With coordinates in place of the levels, so that every input is a number."""
+        if self.embedding is None:
+            return self
+        runs = replace(self.runs, X=View(self.runs.X, None, self.embedding))
+        ends = tuple(end[self.embedding.sources] for end in self.search.bounds["log_scale"])
+        search = replace(self.search, bounds=self.search.bounds | {"log_scale": (ends[0], ends[1])})
+        return replace(self, runs=runs, search=search, levels={}, embedding=None)
 
     def with_noise_bounds(self, low: float, high: float) -> Problem:
         bounds = self.search.bounds | {"log_noise": (low, high)}

@@ -1,0 +1,1 @@
+"""Runs that say nothing of the output: failures and outliers. It may import ``selection``."""

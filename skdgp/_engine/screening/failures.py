@@ -1,0 +1,69 @@
+"""The chance that a run fails, from the gate's classifier."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy.special import ndtr
+
+from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.posterior import Loader, Posterior, State
+from skdgp._engine.selection.boundary import fit_boundary
+from skdgp._engine.selection.categorical import Categorical
+from skdgp._engine.selection.categories import fair_subset, with_embedding
+from skdgp._engine.selection.experts import standard
+from skdgp._engine.selection.judge import JUDGED_ROWS
+from skdgp._engine.training.problem import Problem
+from skdgp._engine.twins import Twins
+
+FLUKES = np.array([0.0, 0.003, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5])
+FLUKE_COST = 10.0  # nats, for a chance of 1
+SHARPNESS = np.array([0.5, 0.7, 1.0, 1.4, 2.0])
+
+
+@dataclass(frozen=True)
+class Failures:
+    """A region in which runs fail, where a latent is positive, and flukes on either side of it."""
+
+    latent: Posterior | None
+    sharpness: float
+    low: float  # the chance far outside the region
+    high: float  # and deep inside
+
+    def chance(self, X: ndarray) -> ndarray:
+        if self.latent is None:
+            return np.full(len(X), self.low)
+        mean, variance = self.latent.array_moments(X)
+        return self.low + (self.high - self.low) * ndtr(self.sharpness * mean / np.sqrt(variance))
+
+    def state(self) -> State:
+        return vars(self) | {"latent": self.latent and self.latent.state()}
+
+    @classmethod
+    def restore(cls, state: State, load: Loader) -> Failures:
+        latent = state["latent"] and load(state["latent"])
+        return cls(latent, state["sharpness"], state["low"], state["high"])
+
+
+def fit_failures(problem: Problem, failed: ndarray) -> Failures:
+    """The flukes and the sharpness are posterior means, from runs left out."""
+    n, count = len(failed), int(failed.sum())
+    rate = (count + 0.5) / (n + 1)  # under Jeffreys' prior
+    everywhere = Failures(None, 1.0, rate, rate)
+    if not count:
+        return everywhere
+    latent = fit_boundary(with_embedding(problem), failed)[0]
+    rows = fair_subset(problem, "judged", JUDGED_ROWS)
+    X = as_tensor(problem.runs.X[rows], problem.device)
+    z = as_array(standard(latent.left_out(X, rows, Twins.none(n))))
+    options = np.stack(np.meshgrid(SHARPNESS, FLUKES, FLUKES), -1).reshape(-1, 3)
+    sharpness, low, rest = options.T[:, :, None]
+    chances = low + (1 - rest - low) * ndtr(sharpness * z)
+    fits = np.log(np.where(failed[rows], chances, 1 - chances).clip(min=1e-12)).sum(1)
+    if fits.max() < np.log(np.where(failed[rows], rate, 1 - rate)).sum():
+        return everywhere
+    fits -= (FLUKE_COST * (low + rest) + 2 * np.log(sharpness) ** 2)[:, 0]
+    best = np.average(options, axis=0, weights=np.exp(fits - fits.max())).tolist()
+    return Failures(Categorical.standing_in(problem, latent), best[0], best[1], 1 - best[2])

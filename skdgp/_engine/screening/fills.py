@@ -1,0 +1,43 @@
+"""Fill values, which show in y alone, however many they are and wherever they lie."""
+
+from __future__ import annotations
+
+import re
+from itertools import product
+
+import numpy as np
+from numpy import ndarray
+
+CUSTOMARY = re.compile(r"-99(\.9+)?|-?9{3,}(\.9+)?|-999\.25|-?(32767|32768|65535|214748364[78])")
+MOST_KINDS = 3  # at either end
+MOST_VALUES = 1000  # that stand for the others
+HUGE = 1e19  # beside a constant
+FAR = 1e6  # times the range of the other values
+CLEAR = 3.0  # likewise, for a customary value that could also be a result
+
+
+def _is_fill(value: float, others: ndarray) -> bool:
+    """``others`` are the distinct values that lie further in, sorted."""
+    low, high = float(others[0]), float(others[-1])
+    reach, gap = high - low, max(low - value, value - high)
+    if CUSTOMARY.fullmatch(f"{value:.7g}" if abs(value) < 1e6 else f"{value:.12g}"):
+        return gap > (CLEAR if np.all(others == others.round()) else 0.1) * reach
+    if not reach:
+        return abs(value) > HUGE * max(abs(low), 1.0)
+    if not (gap / FAR > reach and len(others) > 2):
+        return False
+    sizes = np.log(np.abs(others[others != 0]))  # an output over decades has wide gaps too
+    return bool(np.log(gap) - np.log(reach) > sizes.max() - np.quantile(sizes, 0.25))
+
+
+def fill_values(y: ndarray) -> ndarray:
+    """A mask of the extreme values that are customary marks of no result, or absurdly far out."""
+    values, counts = np.unique(y), product(range(MOST_KINDS + 1), repeat=2)
+    for low, high in sorted(counts, key=sum, reverse=True):
+        if 0 < low + high <= len(values) / 2:
+            others = values[low : len(values) - high]
+            others = np.append(others[:: len(others) // MOST_VALUES + 1], others[-1])
+            outer = [*values[:low].tolist(), *values[::-1][:high].tolist()]
+            if all(_is_fill(value, others) for value in outer):
+                return (y < others[0]) | (y > others[-1])
+    return np.zeros(len(y), dtype=bool)

@@ -1,0 +1,121 @@
+"""The start of a fit with categorical inputs: fair samples, the plain form and the embedding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._engine.forms.embedding import Embedding
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.levels import Levels, Own
+from skdgp._engine.forms.likelihood import Conditioned, Table, likeliest
+from skdgp._engine.forms.scoring import Scorer
+from skdgp._engine.forms.terms import Joint, Term
+from skdgp._engine.numerics.randomness import subset
+from skdgp._engine.training.problem import Problem
+from skdgp._engine.training.stationary import fit_with_noise_if_shown, table_of
+
+EQUAL_SHARE = 0.3  # of a sample, which goes to the levels in equal parts
+MOST_AXES = 12  # levels that each get a coordinate of their own
+PROFILE_ROWS = 1200
+PROBES = 24  # points at which the levels are compared
+PROFILE_AXES, TELLING_AXES = 3, 3
+BLOCK_ROWS = 2**16
+
+
+def claims(X: ndarray, columns: Collection[int]) -> ndarray:
+    """Each run's claim to a place in a sample, which is greater in a rare level."""
+    if not columns:
+        return np.ones(len(X))
+    total = np.zeros(len(X))
+    for j in columns:
+        _, level, counts = np.unique(X[:, j], return_inverse=True, return_counts=True)
+        total += len(X) / len(counts) / counts[level]
+    return 1 + EQUAL_SHARE * (total / len(columns) - 1)
+
+
+def all_codes(problem: Problem) -> ndarray:
+    """(n, categorical columns)."""
+    X, starts = problem.runs.X, range(0, len(problem.runs), BLOCK_ROWS)
+    return np.vstack(
+        [X[i : i + BLOCK_ROWS][:, list(problem.levels)].astype(np.int32) for i in starts]
+    )
+
+
+def fair_subset(problem: Problem, purpose: str, size: int) -> ndarray:
+    """Sorted rows, among which a few dear runs are not lost."""
+    rng, n = problem.rng(purpose), len(problem.runs)
+    if size >= n or not problem.levels:
+        return subset(rng, n, size)
+    waits = rng.random(n) / claims(all_codes(problem), range(len(problem.levels)))
+    return np.sort(waits.argpartition(size)[:size])
+
+
+def plain_start(
+    d: int, counts: dict[int, int], nu: float, log_scale: float, closeness: float, log_noise: float
+) -> Form:
+    """One Matérn kernel. Any levels are all equally alike, and each has a mean of its own."""
+    numbers = tuple(j for j in range(d) if j not in counts)
+    terms: dict[Term, ndarray] = {Joint(numbers): np.array([0.0, *[log_scale] * len(numbers)])}
+    terms |= {Own((), j): np.array([-1.0]) for j in counts}
+    levels = {Levels(j, count): np.array([closeness]) for j, count in counts.items()}
+    return Form(nu, terms, log_noise, levels=levels)
+
+
+def plain_form(problem: Problem, table: Table, warm: Form | None = None) -> tuple[Problem, Form]:
+    """Fitted, and the problem with optional noise decided."""
+    if not problem.levels:
+        return fit_with_noise_if_shown(problem, table, warm)
+    d, bounds = table.X.shape[1], problem.search.noise_bounds
+    start = partial(plain_start, d, problem.levels, problem.arch.nu)
+    typical = 0.5 * math.log(d - len(problem.levels) or 1)
+    starts = [warm] if warm else []
+    for closeness, log_noise in () if warm else ((1.0, -8.0), (2.5, -4.0)):
+        scales = typical + np.array([-2.0, -1.0, 0.0, 1.0])
+        starts.append(likeliest([start(s, closeness, log_noise) for s in scales], table, bounds))
+    fits = [Scorer(table, bounds).fit(form, 6) for form in starts]
+    best = max(fits, key=lambda scored: scored.log_posterior)
+    return problem, Scorer(table, bounds).fit(best.form, 14).form
+
+
+def profiles(form: Form, table: Table, levels: Levels) -> ndarray:
+    """(levels, probes): what each level would give with the other inputs of some runs."""
+    state = Conditioned(form, table)
+    probes, found = state.points[:: len(table.y) // PROBES or 1].copy(), []
+    for code in range(levels.count):
+        probes[:, levels.column] = code
+        found.append(form.matrix(probes, state.points) @ state.weights)
+    return np.array(found)
+
+
+def principal(values: ndarray, count: int) -> ndarray:
+    """The rows' coordinates along their first principal axes."""
+    U, sizes, _ = np.linalg.svd(values - values.mean(0), full_matrices=False)
+    return (U * sizes)[:, :count]
+
+
+def with_embedding(problem: Problem) -> Problem:
+    """A few levels lie at the corners of a simplex.
+
+    Many would take too many coordinates. They lie by how they behave under the plain form, and at
+    random along some more axes, which tell all of them apart.
+    """
+    if problem.embedding is not None or not problem.levels:
+        return problem
+    tables = {
+        j: np.eye(n)[:, int(n == 2) :] * (2 if n == 2 else 2**0.5)
+        for j, n in problem.levels.items()
+    }
+    if max(problem.levels.values()) > MOST_AXES:
+        table = table_of(problem, problem.batch(fair_subset(problem, "profiles", PROFILE_ROWS)))
+        form = plain_form(problem, table)[1]
+        for levels in (own for own in form.levels if own.count > MOST_AXES):
+            places = principal(profiles(form, table, levels), PROFILE_AXES)
+            telling = problem.rng("levels").uniform(-1, 1, (levels.count, TELLING_AXES))
+            tables[levels.column] = np.hstack([places / (places[:, 0].std() or 1.0), telling])
+    return replace(problem, embedding=Embedding(tables, problem.runs.X[:1].shape[1]))

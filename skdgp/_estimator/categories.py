@@ -1,0 +1,199 @@
+"""Categorical columns of the user's X: which they are, their levels, and their codes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from skdgp._engine.numerics.notices import warn
+from skdgp._estimator.times import TIMES
+
+UNSEEN = -1
+MOST_LEVELS = 1000
+MOST_NUMBERS = 10  # distinct ones, among which a few words are probably mistakes
+MOST_SHOWN = 5
+
+
+def is_frame(X: Any) -> bool:
+    return hasattr(X, "columns") and hasattr(X, "dtypes")
+
+
+def columns_of(X: Any) -> list[Any]:
+    """A frame's series, or an array's columns."""
+    if is_frame(X):
+        return [getattr(X, "iloc", X)[:, j] for j in range(X.shape[1])]
+    table = np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+    if table.ndim != 2:
+        raise ValueError(f"Expected a 2D array for X, with a row for each run. Got {table.shape}.")
+    return list(table.T)
+
+
+def column_names(X: Any) -> list[Any]:
+    return list(X.columns) if is_frame(X) else list(range(len(columns_of(X))))
+
+
+def _values(column: Any) -> list[Any]:
+    return column.to_list() if hasattr(column, "to_list") else column.tolist()
+
+
+def _level(value: Any) -> Any:
+    """None for every kind of missing value."""
+    if value is None or type(value).__name__ == "NAType" or value != value:
+        return None
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _is_number(level: Any) -> bool:
+    try:
+        float(level)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def levels_of(column: Any, name: Any) -> tuple[Any, ...]:
+    """In order: numbers, then the rest by their text, then the missing level."""
+    try:
+        found = {_level(value) for value in set(_values(column))}
+    except TypeError as error:
+        raise TypeError(f"Column {name!r} of X holds neither numbers nor text: {error}.") from None
+    numbers = sorted(float(v) for v in found if isinstance(v, Real))
+    rank = {number: i for i, number in enumerate(numbers)}
+    return tuple(sorted(found, key=lambda v: (v is None, rank.get(v, len(rank)), str(v))))
+
+
+def _declared(dtype: Any) -> str:
+    """``"levels"``, ``"objects"`` or ``"numbers"``, in the names of pandas and polars."""
+    name = str(dtype).lower()
+    if name.startswith(("categor", "enum", "bool", "dictionary")):
+        return "levels"
+    return "objects" if name.startswith(("obj", "str", "large_str", "utf8")) else "numbers"
+
+
+def _is_identifier(column: Any, levels: Sequence[Any]) -> bool:
+    present = len(levels) - (None in levels)
+    if present <= max(2, len(column) / 2):
+        return False
+    return present == sum(_level(value) is not None for value in _values(column))
+
+
+def _by_dtype(column: Any, name: Any, *, numbers_stay: bool) -> bool:
+    """Whatever can be read as numbers is, unless its type declares a sensible set of levels."""
+    if (declared := _declared(column.dtype)) == "numbers":
+        return False
+    levels = levels_of(column, name)
+    present = [level for level in levels if level is not None]
+    if any(isinstance(level, TIMES) for level in present):
+        return False
+    words = [level for level in present if not _is_number(level)]
+    if words and len(present) - len(words) > max(MOST_NUMBERS, 4 * len(words)):
+        raise ValueError(
+            f"Column {name!r} of X holds numbers, but also {_some(words)}. Correct those rows, or "
+            "name the column in categorical_features."
+        )
+    if words:
+        return True
+    if declared == "objects" and not (present and all(isinstance(v, bool) for v in present)):
+        return False
+    plain = numbers_stay or len(levels) == 1 or len(levels) > MOST_LEVELS
+    return None in levels or not (plain or _is_identifier(column, levels))
+
+
+def _named(wanted: Any, names: list[Any]) -> list[int]:
+    """The positions of columns that are given by position, by name or by a mask."""
+    entries = [_level(entry) for entry in wanted]
+    if entries and all(isinstance(entry, bool) for entry in entries):
+        if len(entries) != len(names):
+            raise ValueError(
+                f"categorical_features is a mask of {len(entries)}, but X has {len(names)} columns."
+            )
+        return [j for j, entry in enumerate(entries) if entry]
+    for entry in entries:
+        if entry not in (range(len(names)) if isinstance(entry, int) else names):
+            raise ValueError(
+                f"categorical_features holds {entry!r}, which is no column of X. Give positions "
+                f"from 0 to {len(names) - 1}, a mask, or the names of a frame's columns."
+            )
+    return sorted({entry if isinstance(entry, int) else names.index(entry) for entry in entries})
+
+
+def _some(values: Sequence[Any]) -> str:
+    rest = f" and {len(values) - MOST_SHOWN} more" if len(values) > MOST_SHOWN else ""
+    return ", ".join(map(repr, values[:MOST_SHOWN])) + rest
+
+
+@dataclass(frozen=True)
+class Categories:
+    """The levels of each categorical column, by its position. A level's place is its code."""
+
+    levels: dict[int, tuple[Any, ...]]
+
+    @classmethod
+    def of(cls, X: Any, wanted: Any, *, numbers_stay: bool = False) -> Categories:
+        """``wanted`` is ``categorical_features``."""
+        automatic = isinstance(wanted, str)
+        if wanted is None or (automatic and not is_frame(X)):
+            return cls({})
+        columns, names = columns_of(X), column_names(X)
+        if automatic:
+            pairs = enumerate(zip(columns, names, strict=True))
+            found = [j for j, pair in pairs if _by_dtype(*pair, numbers_stay=numbers_stay)]
+        else:
+            found = _named(wanted, names)
+        return cls({j: levels_of(columns[j], names[j]) for j in found})
+
+    def check_for_fit(self, X: Any) -> None:
+        for j, levels in self.levels.items():
+            name = column_names(X)[j]
+            if _is_identifier(columns_of(X)[j], levels):
+                raise ValueError(
+                    f"Column {name!r} of X has a different value in every row ({_some(levels)}), "
+                    "so it is an identifier, from which nothing can be learnt. Drop it, or make it "
+                    "the frame's index."
+                )
+            if len(levels) > MOST_LEVELS:
+                raise ValueError(
+                    f"Column {name!r} of X has {len(levels):,} levels, and the most is "
+                    f"{MOST_LEVELS:,}. Drop it, merge its rare levels, or describe them by numbers."
+                )
+
+    def require_known(self, X: Any) -> None:
+        """For a later chunk of a stream."""
+        for j, (column, name) in (
+            enumerate(zip(columns_of(X), column_names(X), strict=True)) if self.levels else ()
+        ):
+            if j in self.levels and (
+                new := [v for v in levels_of(column, name) if v not in self.levels[j]]
+            ):
+                raise ValueError(
+                    f"Column {name!r} of X has the new level {_some(new)}, and partial_fit cannot "
+                    "add one. Put every level in the first chunk, or call fit."
+                )
+
+    @property
+    def counts(self) -> dict[int, int]:
+        return {j: len(levels) for j, levels in self.levels.items()}
+
+    def codes(self, column: Any, j: int, name: Any) -> np.ndarray:
+        places, values = {level: code for code, level in enumerate(self.levels[j])}, _values(column)
+        if unseen := [level for level in levels_of(column, name) if level not in places]:
+            warn(
+                f"Column {name!r} of X has {_some(unseen)}, which fit did not see among "
+                f"{_some(self.levels[j])}. It is predicted as any of those, with a wide std."
+            )
+        known = {value: places.get(_level(value), UNSEEN) for value in set(values)}
+        return np.array([known[value] for value in values], dtype=np.float64)
+
+    def decoded(self, rows: np.ndarray) -> np.ndarray:
+        """With levels in place of the codes, as objects unless they all are numbers."""
+        if not self.levels:
+            return rows
+        numeric = all(isinstance(v, Real) for levels in self.levels.values() for v in levels)
+        table = rows.astype(np.float64 if numeric else object)
+        for j, levels in self.levels.items():
+            table[:, j] = np.fromiter(levels, object)[rows[:, j].astype(int)]
+        return table
