@@ -20,7 +20,9 @@ from skdgp._engine.selection.categories import with_embedding
 from skdgp._engine.selection.ensemble import Ensemble
 from skdgp._engine.selection.experts import Experts
 from skdgp._engine.selection.gate import Gate, Level
+from skdgp._engine.selection.ladder import Ladder
 from skdgp._engine.selection.mapped import Mapped, Mapping
+from skdgp._engine.selection.rungs import with_rungs
 from skdgp._engine.selection.search import Tell, select
 from skdgp._engine.selection.vote import Voted
 from skdgp._engine.training.problem import Problem
@@ -36,6 +38,7 @@ KINDS: tuple[type[Posterior], ...] = (
     Experts,
     Level,
     Ensemble,
+    Ladder,
     Categorical,
     BorrowedMeans,
 )
@@ -47,9 +50,10 @@ def fit(problem: Problem, conditioning: str, previous: Posterior | None, tell: T
         problem, inner = _for_inducing(problem, previous)
         return _from_inducing(problem, InducingPosterior.fit(problem.embedded(), inner))
     earlier = previous.inner if isinstance(previous, Categorical) else previous
+    earlier = earlier.joint if isinstance(earlier, Ladder) else earlier
     problem = with_embedding(problem)
     found = select(problem, conditioning, earlier if isinstance(earlier, Ensemble) else None, tell)
-    return Categorical.around(problem, found, judged=True)
+    return Categorical.around(problem, with_rungs(problem, found), judged=True)
 
 
 def stream(

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -148,7 +149,7 @@ class Transformed(Distribution):
 
 @dataclass(frozen=True)
 class Widened(Distribution):
-    """Another one, stretched about its mean."""
+    """Another one, stretched about its mean and moved to this ``mean``."""
 
     inner: Distribution
     mean: Tensor
@@ -157,11 +158,19 @@ class Widened(Distribution):
     def moments(self) -> Moments:
         return self.mean, self.inner.moments()[1] * self.factor**2
 
+    @cached_property
+    def _centre(self) -> Tensor:
+        return self.inner.moments()[0]
+
+    def outer(self, y: Tensor) -> Tensor:
+        """From values (..., n) of the inner one."""
+        return y + (self.mean - self._centre) + (y - self._centre) * (self.factor - 1)
+
     def tail(self, y: Tensor, side: int) -> Tensor:
-        return self.inner.tail(y + (y - self.mean) * (1 / self.factor - 1), side)
+        return self.inner.tail(self._centre + (y - self.mean) / self.factor, side)
 
     def bracket(self, z: float) -> tuple[Tensor, Tensor]:
-        low, high = (y + (y - self.mean) * (self.factor - 1) for y in self.inner.bracket(z))
+        low, high = map(self.outer, self.inner.bracket(z))
         return low, high
 
 

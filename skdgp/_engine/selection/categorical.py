@@ -19,6 +19,7 @@ from skdgp._engine.selection import mapped
 from skdgp._engine.selection.categories import all_codes, fair_subset
 from skdgp._engine.selection.ensemble import Ensemble
 from skdgp._engine.selection.judge import JUDGED_ROWS
+from skdgp._engine.selection.ladder import Ladder
 from skdgp._engine.training.problem import Problem
 from skdgp._engine.twins import Twins
 
@@ -56,6 +57,8 @@ class Categorical(Posterior):
         for (j, count), codes in zip(problem.levels.items(), all_codes(problem).T, strict=True):
             counts = np.bincount(codes, minlength=count)
             factors[j] = np.where(counts > 0, _few_runs_factors(counts), np.nan)
+        for rung in fit.posterior.rungs if isinstance(fit.posterior, Ladder) else ():
+            factors[rung.footing.column][rung.level] = 1.0  # a rung allows for its own few runs
         if judged and problem.n_rows > 1:
             rows, alone = fair_subset(problem, "judged", JUDGED_ROWS), Twins.none(problem.n_rows)
             X, y, known_noise = problem.runs.arrays(rows)

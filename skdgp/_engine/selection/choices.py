@@ -113,11 +113,13 @@ class OutputTransform(Choice):
                 yield Proposal([best.form, _quiet(best.form)], option)
 
     def admits(self, fitted: Candidate) -> bool:
-        """Not a logarithm that is vague about new combinations of levels, whose means would soar."""
+        """Not a logarithm that is vague about new combinations of levels: its means would soar."""
         if len(fitted.form.levels) < 2 or fitted.transform is None or fitted.transform.power:
             return True
         recombined = np.random.default_rng(0).permuted(fitted.table.X, axis=0)
-        variances = StationaryPosterior(fitted.form, fitted.table, "cpu").array_moments(recombined)[1]
+        variances = StationaryPosterior(fitted.form, fitted.table, "cpu").array_moments(recombined)[
+            1
+        ]
         return bool(np.quantile(variances, 0.95) < VAGUE)
 
 

@@ -1,0 +1,165 @@
+"""Fitting the rungs of a ladder: a model of its own for a level with few runs, such as dear ones.
+
+The joint model gives all levels one form, which the level with most runs chooses. A rung frees a
+level from that. With a handful of runs any fitted discrepancy would be too sure of itself, so it is
+then averaged over all that its prior allows.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from numpy import ndarray
+from scipy.special import logsumexp, softmax
+
+from skdgp._engine.exact.stationary import StationaryPosterior
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.levels import Own
+from skdgp._engine.forms.likelihood import log_likelihood
+from skdgp._engine.forms.terms import Joint, Term, Trend
+from skdgp._engine.forms.transforms import Transform
+from skdgp._engine.model.runs import Runs
+from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.numerics.randomness import subset
+from skdgp._engine.posterior import Fit, Posterior
+from skdgp._engine.selection.categories import all_codes, with_embedding
+from skdgp._engine.selection.ensemble import Ensemble
+from skdgp._engine.selection.ladder import Footing, Ladder, Rung
+from skdgp._engine.selection.level_choices import FEW_COLUMNS, FEW_LEVELS
+from skdgp._engine.selection.mapped import Mapped, Mapping
+from skdgp._engine.selection.search import select
+from skdgp._engine.selection.weights import weights
+from skdgp._engine.training.problem import NO_NOISE, Problem
+from skdgp._engine.training.stationary import table_of
+from skdgp._engine.twins import Twins
+
+FEWER = 0.5  # of the runs of the richest level, up to which a level gets a rung
+MOST_ROWS = 400
+HANDFUL = 12
+DRAWS = 700
+KEPT = 16
+LEAST_WEIGHT = 0.02
+PROBE_ROWS = 300
+
+
+def _drawn(
+    problem: Problem, footing: Footing, carry: float, base: ndarray, rng: np.random.Generator
+) -> Form:
+    """From the prior: a discrepancy, and a line in the footing unless it is carried or useless."""
+    inputs = [j for j in range(len(base)) if j != footing.column and j not in problem.levels]
+    log_scales = (
+        base[inputs] if rng.random() < 0.5 else np.full(len(inputs), math.log(len(inputs)) / 2)
+    )
+    related = not carry and rng.random() < 0.7
+    if related and rng.random() < 0.25:  # but not along a line
+        inputs, log_scales = [*inputs, footing.column], np.append(log_scales + 1, 0.0)
+    log_scales = log_scales + rng.normal(0.0, 0.9) + rng.normal(0.0, 0.6, len(inputs))
+    log_variance = rng.normal(0.5, 1.5) - rng.exponential(4.0) * (related or carry)
+    terms: dict[Term, ndarray] = {Joint(tuple(inputs)): np.append(log_variance, log_scales)}
+    terms[Trend((footing.column,), 1) if related else Joint(())] = rng.normal([0.7], 0.7)
+    terms |= {Own((), j): rng.normal([-2.0], 2.0) for j in problem.levels}
+    log_noise = -25.0 if rng.random() < 0.7 else rng.uniform(-10, 0)
+    log_noise = float(np.clip(log_noise, *problem.search.noise_bounds))
+    return Form(float(rng.choice([2.5, math.inf])), terms, log_noise)
+
+
+def _averaged(
+    problem: Problem, footing: Footing, carry: float, base: ndarray
+) -> tuple[Posterior, float]:
+    """By importance sampling from the prior, with the log evidence."""
+    rng, table = problem.rng("rung"), table_of(problem, problem.batch())
+    forms = [_drawn(problem, footing, carry, base, rng) for _ in range(DRAWS)]
+    fits = np.array([log_likelihood(form, table) for form in forms])
+    order = np.argsort([form.theta[0] for form in forms])  # so that the draws span the variances
+    places = softmax(fits)[order].cumsum()[:-1].searchsorted((np.arange(KEPT) + 0.5) / KEPT)
+    kept, counts = np.unique(order[places], return_counts=True)
+    parts = [StationaryPosterior(forms[i], table, problem.device) for i in kept]
+    return Ensemble(parts, counts / KEPT, {}), float(logsumexp(fits))
+
+
+def _posed(
+    problem: Problem, column: int, runs: list[ndarray], shift: float, scale: float
+) -> Problem:
+    """For one level's runs, standardised."""
+    X, y, noise = runs
+    own = problem.within("rung", Runs(X, (y - shift) / scale, noise / scale**2))
+    low = problem.search.noise_bounds[0]
+    if problem.search.holds("log_noise") and low > NO_NOISE:
+        own = own.with_noise_bounds(*[low - 2 * math.log(scale)] * 2)
+    search = replace(own.search, origin=(own.search.origin - shift) / scale)
+    levels = {j: count for j, count in problem.levels.items() if j != column}
+    return replace(own, search=search, levels=levels, embedding=None, checkpoint=None)
+
+
+def _footing(problem: Problem, joint: Posterior, column: int, level: int, rows: ndarray) -> Footing:
+    some = rows[subset(problem.rng("footing"), len(rows), PROBE_ROWS)]
+    mean, variance = joint.array_moments(problem.runs.X[some])
+    return Footing(
+        column, level, float(mean.mean()), float(mean.std()) or 1.0, float(variance.min())
+    )
+
+
+def _rungs(problem: Problem, joint: Posterior, footing: Footing, rows: ndarray) -> list[Rung]:
+    X, y, known_noise = problem.runs.arrays(rows)
+    level, codes = int(X[0, footing.column]), as_tensor(X, problem.device)
+    inputs, below, doubt = map(as_array, footing(joint, codes))
+    spread = float(y.std()) if len(y) > 2 and np.ptp(y) else footing.scale
+    centred = below - below.mean()
+    gain = float(centred @ y / (centred @ centred + 1e-300)) ** 2
+    gain = min(gain, (2 * spread / footing.scale) ** 2) if len(y) > 2 else 1.0
+
+    def rung(model: Posterior, unit: Transform, carry: float, weight: float) -> Rung:
+        return Rung(
+            level, footing, Mapped(model, Mapping(rows, unit)), weight, carry, carry or gain
+        )
+
+    if len(rows) > HANDFUL:
+        unit = Transform.affine(float(y.mean()), spread)
+        own = _posed(problem, footing.column, [inputs, y, known_noise], unit.shift, unit.scale)
+        fit = select(with_embedding(own), "exact", None, lambda *_: None)
+        alone, rival = Twins.none(problem.n_rows), rung(fit.posterior, unit, 0.0, 1.0)
+        found = np.array(
+            [
+                [as_array(v) for v in model.left_out(codes, rows, alone)]
+                for model in (joint, Ladder(joint, [rival]))
+            ]
+        )
+        shares = np.full(len(y), 1 / len(y))
+        share = weights(y - found[:, 0], found[:, 1] + known_noise, shares, problem.rng("rung"))[1]
+        return [rival._replace(weight=float(share))]
+    base, options, evidences = joint.summary().log_scale.clip(-2, 2.5), [], []
+    for carry, scale in ((0.0, spread), (1.0, footing.scale)):
+        unit = Transform.affine(float(np.mean(y - carry * below)), scale)
+        runs = [inputs, y - carry * below, known_noise + (carry or gain) * doubt]
+        own = _posed(problem, footing.column, runs, unit.shift, unit.scale)
+        model, evidence = _averaged(own, footing, carry, base)
+        options.append((model, unit, carry))
+        evidences.append(evidence - (len(y) - 1) * math.log(scale))  # the mean is fitted
+    shares = softmax(evidences)
+    shares *= shares > LEAST_WEIGHT
+    pairs = zip(options, (shares / shares.sum()).tolist(), strict=True)
+    return [rung(*option, share) for option, share in pairs]
+
+
+def with_rungs(problem: Problem, fit: Fit) -> Fit:
+    """For the most uneven column with a few levels. Each stands on the next richer one."""
+    d = problem.runs.X[:1].shape[1]
+    if not (0 < len(problem.levels) <= min(FEW_COLUMNS, d - 1) and problem.search.free_structure):
+        return fit
+    codes = dict(zip(problem.levels, all_codes(problem).T, strict=True))
+    counts = {j: np.bincount(own) for j, own in codes.items() if problem.levels[j] <= FEW_LEVELS}
+    if not counts:
+        return fit
+    column = min(counts, key=lambda j: counts[j][counts[j] > 0].min() / counts[j].max())
+    sizes, rungs = counts[column], []
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist()
+    for richer, level in pairwise(order):
+        if sizes[level] <= min(FEWER * sizes.max(), MOST_ROWS):
+            richer = richer if sizes[richer] > HANDFUL else order[0]
+            below, rows = (np.flatnonzero(codes[column] == own) for own in (richer, level))
+            footing = _footing(problem, fit.posterior, column, richer, below)
+            rungs += [r for r in _rungs(problem, fit.posterior, footing, rows) if r.weight]
+    return fit._replace(posterior=Ladder(fit.posterior, rungs)) if rungs else fit
