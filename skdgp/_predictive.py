@@ -13,6 +13,8 @@ from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from skdgp._estimator.held_out import successes
+
 _Array = NDArray[np.float64]
 
 
@@ -34,6 +36,11 @@ def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
             "refit=True, or fit a model with its best_params_."
         )
     return estimator, X
+
+
+def judged_runs(estimator: Any, X: Any, y: Any) -> list[Any]:
+    """Return X and y, without the failed runs if the model expects some."""
+    return successes(unwrap(estimator)[0], X, y)
 
 
 def require_fitted(estimator: Any) -> None:

@@ -217,9 +217,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     conditioning_: str
     log_marginal_likelihood_value_: float
     _targets: list[Target]
-    _runs: (
-        tuple[np.ndarray, ...] | None
-    )  # X with codes for its levels, y, alpha, any noise_variance
+    _runs: tuple[np.ndarray, ...] | None  # X with codes for levels, y, alpha, any noise_variance
     _lineage: Identity
     _seed: int
     _time_units: TimeUnits | None = None  # None before fit, or if they were not saved
@@ -405,7 +403,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             if earlier is None:
                 rows = self._first_rows(settings, X, streamed=True)
             else:
-                Categories(self._levels).require_known(X)
+                if self._levels:
+                    Categories(self._levels).require_known(X)
                 rows = self._rows(X)
             data = parts.data.checked_data(settings, rows, y, noise_variance, self._levels)
             self.__dict__.update(parts.fitting.partial_fit(settings, data, earlier, n_total))

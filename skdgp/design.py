@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import _safe_indexing, check_scalar, gen_batches
 
+from skdgp._estimator.held_out import models_failures
 from skdgp._predictive import require_fitted, require_option, unwrap
 
 __all__ = ["suggest_runs"]
@@ -25,6 +26,9 @@ def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[
     Each pick is the one that most reduces the predictive variance, summed over the candidates.
     It is conditioned on the picks before it, so a batch spreads out. Noise is not counted as
     something to learn, and several targets count equally, whatever their units.
+
+    Under ``failed_runs="model"``, a candidate's gain and its say in the sum are weighed by its
+    chance of success. One that will more likely fail is chosen only when no other is left.
 
     Parameters
     ----------
@@ -74,9 +78,19 @@ def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[
     for option in ("return_cov", "return_std"):
         require_option(regressor, option)
 
-    variance = _relative_variance(regressor, X, shape[0])
-    rows, weights = _shortlist(variance, max(_SHORTLIST, 2 * n_runs))
-    return rows[_pick(*_covariance_and_noise(regressor, X, rows), weights, n_runs)]
+    variance, success = _relative_variance(regressor, X, shape[0]), _success(regressor, X, shape[0])
+    allowed = np.flatnonzero(success >= min(0.5, np.sort(success)[-n_runs]))
+    places, weights = _shortlist((variance * success)[allowed], max(_SHORTLIST, 2 * n_runs))
+    rows = allowed[places]
+    C, noise = _covariance_and_noise(regressor, X, rows)
+    return rows[_pick(C, noise, weights * success[rows], success[rows], n_runs)]
+
+
+def _success(regressor: Any, X: Any, n_rows: int) -> _Array:
+    """Return each row's chance of an output, averaged over the targets."""
+    if not models_failures(regressor):
+        return np.ones(n_rows)
+    return np.maximum(1 - regressor.predict_failure(X).reshape(n_rows, -1).mean(axis=1), _JITTER)
 
 
 def _relative_variance(regressor: Any, X: Any, n_rows: int) -> _Array:
@@ -117,7 +131,7 @@ def _covariance_and_noise(regressor: Any, X: Any, rows: NDArray[np.intp]) -> tup
     return C, np.maximum(total - C[:, each, each], 0)
 
 
-def _pick(C: _Array, noise: _Array, weights: _Array, n_runs: int) -> list[int]:
+def _pick(C: _Array, noise: _Array, weights: _Array, success: _Array, n_runs: int) -> list[int]:
     """Greedily minimise the weighted trace of C, conditioning it in place on each pick."""
     variance = C.diagonal(0, 1, 2)  # a view, which follows C
     unit = _nonzero(np.average(np.maximum(variance, 0), axis=1, weights=weights))
@@ -129,7 +143,7 @@ def _pick(C: _Array, noise: _Array, weights: _Array, n_runs: int) -> list[int]:
         # Cauchy-Schwarz caps the gain, unless rounding error has taken over.
         gain = np.einsum("tij,tij,j->ti", C, C, weights) / observed
         possible = gain <= 2 * weights.sum()
-        score = np.where(possible, gain, 0).sum(axis=0)
+        score = np.where(possible, gain, 0).sum(axis=0) * success
         score[picks] = -np.inf
         picks.append(best := int(score.argmax()))
         column = C[:, best] * (possible[:, best] / np.sqrt(observed[:, best]))[:, None]

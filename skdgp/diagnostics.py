@@ -9,6 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 from sklearn.utils import check_array, check_consistent_length
 
+from skdgp._estimator.categories import Categories, column_names
 from skdgp._estimator.seeds import seed_from
 from skdgp._estimator.times import counted
 from skdgp._predictive import require_fitted, unwrap
@@ -157,7 +158,7 @@ def leave_one_out(model: Any) -> tuple[_Array, _Array]:
     -------
     mean, std : ndarray of shape (n_rows,) or (n_rows, n_targets)
         In y's units and the order of the training runs. As in ``predict``, the std includes
-        ``noise_level_`` but not ``alpha``.
+        ``noise_level_`` but no known noise. Failed runs and outliers get ordinary predictions.
 
     Examples
     --------
@@ -184,6 +185,11 @@ def leave_one_out(model: Any) -> tuple[_Array, _Array]:
 def _check_runs(X: ArrayLike, y: ArrayLike) -> tuple[_Array, _Array]:
     if y is None:
         raise ValueError("check_stationarity needs y, the outputs of the runs.")
+    if levels := Categories.of(X, "from_dtype", numbers_stay=True).levels:
+        raise ValueError(
+            f"Column {column_names(X)[min(levels)]!r} of X is categorical, so it has no length "
+            "scale. Check the runs of one level, without that column."
+        )
     inputs = check_array(counted(X)[0], input_name="X", ensure_min_samples=_MIN_ROWS)
     outputs = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
     check_consistent_length(inputs, outputs)
@@ -198,6 +204,7 @@ def _fit_hidden_layer(X: _Array, y: _Array, seed: int) -> DeepGPRegressor:
         nu=2.5,
         conditioning="exact",
         heteroscedastic=False,
+        outliers="keep",
         max_iter=_STEPS,
         tol=None,
         random_state=seed,

@@ -3,7 +3,8 @@
 The metrics take arrays of shape ``(n_rows,)`` or ``(n_rows, n_targets)`` and average over rows
 and targets alike. The scorers take ``(estimator, X, y)`` and go wherever scikit-learn has a
 ``scoring`` argument. They accept any regressor whose ``predict`` has ``return_std``, alone or
-inside pipelines, fitted searches and :class:`~sklearn.frozen.FrozenEstimator`.
+inside pipelines, fitted searches and :class:`~sklearn.frozen.FrozenEstimator`. Under
+``failed_runs="model"`` they score the runs that succeeded.
 """
 
 from typing import Any
@@ -14,7 +15,7 @@ from scipy.special import erf
 from sklearn.metrics import r2_score
 from sklearn.utils import check_array
 
-from skdgp._predictive import check_level, predict_interval, predict_mean_std
+from skdgp._predictive import check_level, judged_runs, predict_interval, predict_mean_std
 
 __all__ = [
     "coverage",
@@ -206,6 +207,7 @@ def neg_crps_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) -> float:
     >>> cross_val_score(model, X, y, cv=2, scoring=neg_crps_scorer)
     array([-0.2..., -0.2...])
     """
+    X, y = judged_runs(estimator, X, y)
     return -crps(y, *predict_mean_std(estimator, X))
 
 
@@ -234,6 +236,7 @@ def log_predictive_density_scorer(estimator: Any, X: ArrayLike, y: ArrayLike) ->
     >>> round(log_predictive_density_scorer(model, [[1]], [0.8]), 2)
     -0.54
     """
+    X, y = judged_runs(estimator, X, y)
     return -negative_log_predictive_density(y, *predict_mean_std(estimator, X))
 
 
@@ -266,6 +269,7 @@ def neg_interval_score_scorer(
     >>> round(neg_interval_score_scorer(model, [[1]], [0.8]), 2)
     -2.33
     """
+    X, y = judged_runs(estimator, X, y)
     return -interval_score(y, *predict_interval(estimator, X, coverage), coverage=coverage)
 
 
@@ -298,6 +302,7 @@ def coverage_scorer(estimator: Any, X: ArrayLike, y: ArrayLike, *, coverage: flo
     >>> coverage_scorer(model, [[1], [3]], [0.8, 5.0])
     0.5
     """
+    X, y = judged_runs(estimator, X, y)
     return _fraction_inside(y, *predict_interval(estimator, X, coverage))
 
 

@@ -59,7 +59,7 @@ def answers(model, X=QUERIES):
         "interval": np.array(model.predict_interval(X)),
         "samples": model.sample_y(X, 3, random_state=0),
         "layers": np.array(model.predict_layers(X)),
-    }
+    } | ({"failure": model.predict_failure(X)} if hasattr(model, "predict_failure") else {})
 
 
 def assert_identical(actual, expected):

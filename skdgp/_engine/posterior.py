@@ -58,7 +58,7 @@ class Description(NamedTuple):
     constant: float | None = None
     rescaled: bool = False  # whether calibration has set its variance apart from its mean
     sides: tuple[tuple[Transform, Members], ...] = ()  # of a gate, each in units of its own
-    rungs: tuple[tuple[int, int, int, float], ...] = ()  # column, level, level below, weight
+    rungs: tuple[tuple[int, int, int, float], ...] = ()  # column, level, footing or itself, weight
 
 
 Members = list[tuple[float, Description]]  # by falling weight

@@ -29,8 +29,9 @@ def review(
     """Say each thing once, however many targets it holds for. A stream may yet leave a bound."""
     notes: dict[str | None, type[Warning]] = {}
     for target, y in zip(targets, data.columns.T, strict=True):
-        used = np.flatnonzero(np.isfinite(y))
-        rows = used[np.linspace(0, len(used) - 1, min(len(used), ROWS)).astype(int)]
+        n_used = len(y) - (0 if target.omitted is None else len(target.omitted))
+        rows = np.linspace(0, n_used - 1, min(n_used, ROWS)).astype(int)
+        rows = rows if target.omitted is None else np.flatnonzero(np.isfinite(y))[rows]
         known_noise = float(np.median(data.known_noise[rows]))
         X, column = data.X[rows].astype(np.float64), y[rows].astype(np.float64)
         z = (column - target.units.y_shift) / target.units.y_unit  # as the kernel sees it

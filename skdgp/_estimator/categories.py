@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from skdgp._engine.numerics.notices import warn
-from skdgp._estimator.times import TIMES
+from skdgp._estimator.times import TIMES, TimeUnits, counted_columns
 
 UNSEEN = -1
 MOST_LEVELS = 1000
 MOST_NUMBERS = 10  # distinct ones, among which a few words are probably mistakes
 MOST_SHOWN = 5
+HINT = "If a column holds categories, name it in categorical_features."
 
 
 def is_frame(X: Any) -> bool:
@@ -40,7 +41,7 @@ def _values(column: Any) -> list[Any]:
     return column.to_list() if hasattr(column, "to_list") else column.tolist()
 
 
-def _level(value: Any) -> Any:
+def as_level(value: Any) -> Any:
     """None for every kind of missing value."""
     if value is None or type(value).__name__ == "NAType" or value != value:
         return None
@@ -58,7 +59,7 @@ def _is_number(level: Any) -> bool:
 def levels_of(column: Any, name: Any) -> tuple[Any, ...]:
     """In order: numbers, then the rest by their text, then the missing level."""
     try:
-        found = {_level(value) for value in set(_values(column))}
+        found = {as_level(value) for value in set(_values(column))}
     except TypeError as error:
         raise TypeError(f"Column {name!r} of X holds neither numbers nor text: {error}.") from None
     numbers = sorted(float(v) for v in found if isinstance(v, Real))
@@ -78,7 +79,7 @@ def _is_identifier(column: Any, levels: Sequence[Any]) -> bool:
     present = len(levels) - (None in levels)
     if present <= max(2, len(column) / 2):
         return False
-    return present == sum(_level(value) is not None for value in _values(column))
+    return present == sum(as_level(value) is not None for value in _values(column))
 
 
 def _by_dtype(column: Any, name: Any, *, numbers_stay: bool) -> bool:
@@ -105,7 +106,7 @@ def _by_dtype(column: Any, name: Any, *, numbers_stay: bool) -> bool:
 
 def _named(wanted: Any, names: list[Any]) -> list[int]:
     """The positions of columns that are given by position, by name or by a mask."""
-    entries = [_level(entry) for entry in wanted]
+    entries = [as_level(entry) for entry in wanted]
     if entries and all(isinstance(entry, bool) for entry in entries):
         if len(entries) != len(names):
             raise ValueError(
@@ -163,12 +164,9 @@ class Categories:
 
     def require_known(self, X: Any) -> None:
         """For a later chunk of a stream."""
-        for j, (column, name) in (
-            enumerate(zip(columns_of(X), column_names(X), strict=True)) if self.levels else ()
-        ):
-            if j in self.levels and (
-                new := [v for v in levels_of(column, name) if v not in self.levels[j]]
-            ):
+        for j, (column, name) in enumerate(zip(columns_of(X), column_names(X), strict=True)):
+            found = levels_of(column, name) if j in self.levels else ()
+            if new := [level for level in found if level not in self.levels[j]]:
                 raise ValueError(
                     f"Column {name!r} of X has the new level {_some(new)}, and partial_fit cannot "
                     "add one. Put every level in the first chunk, or call fit."
@@ -178,15 +176,34 @@ class Categories:
     def counts(self) -> dict[int, int]:
         return {j: len(levels) for j, levels in self.levels.items()}
 
-    def codes(self, column: Any, j: int, name: Any) -> np.ndarray:
+    def _codes(self, column: Any, j: int, name: Any) -> np.ndarray:
         places, values = {level: code for code, level in enumerate(self.levels[j])}, _values(column)
         if unseen := [level for level in levels_of(column, name) if level not in places]:
             warn(
                 f"Column {name!r} of X has {_some(unseen)}, which fit did not see among "
                 f"{_some(self.levels[j])}. It is predicted as any of those, with a wide std."
             )
-        known = {value: places.get(_level(value), UNSEEN) for value in set(values)}
+        known = {value: places.get(as_level(value), UNSEEN) for value in set(values)}
         return np.array([known[value] for value in values], dtype=np.float64)
+
+    def coded(self, X: Any, time_units: TimeUnits | None) -> tuple[np.ndarray, TimeUnits]:
+        """X as numbers, and the units of its times."""
+        names, columns = column_names(X), columns_of(X)
+        for j, column in enumerate(columns):
+            coded = j in self.levels
+            columns[j] = self._codes(column, j, names[j]) if coded else np.asarray(column)
+        numbers, own_units = counted_columns(columns, time_units)
+        rows = np.empty((len(columns[0]), len(columns)))
+        for j, name in enumerate(names):
+            try:
+                rows[:, j] = numbers[j]
+            except (TypeError, ValueError) as error:
+                raise ValueError(
+                    f"Column {name!r} of X must hold numbers: {error}. {HINT}"
+                ) from None
+            if not np.isfinite(rows[:, j]).all():
+                raise ValueError(f"Input X contains NaN or infinity, in column {name!r}.")
+        return rows, own_units
 
     def decoded(self, rows: np.ndarray) -> np.ndarray:
         """With levels in place of the codes, as objects unless they all are numbers."""

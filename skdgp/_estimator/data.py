@@ -12,7 +12,15 @@ from skdgp._engine.model.runs import Runs
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.team import Team
 from skdgp._estimator.categories import Categories, column_names
-from skdgp._estimator.scaling import ScaledRows, Units, column_moments, input_units, target_units
+from skdgp._estimator.scaling import (
+    ScaledRows,
+    Units,
+    blocks,
+    column_moments,
+    input_units,
+    rows_where,
+    target_units,
+)
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.validation import (
     check_known_noise,
@@ -34,8 +42,13 @@ class Data(NamedTuple):
     def columns(self) -> np.ndarray:
         return self.y.reshape(len(self.y), -1)
 
+    @property
+    def counts(self) -> np.ndarray:
+        """Of each target's runs that are not left out."""
+        return np.sum([np.isfinite(block).sum(0) for block in blocks(self.columns)], 0)
+
     def omitted(self, target: int) -> np.ndarray | None:
-        rows = np.flatnonzero(~np.isfinite(self.columns[:, target]))
+        rows = rows_where(self.columns[:, target], lambda y: ~np.isfinite(y))
         return rows if len(rows) else None
 
     def kernel_noise(self, target: int, units: Units) -> np.ndarray:

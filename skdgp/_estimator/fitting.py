@@ -105,7 +105,7 @@ def fit(
     require_agreement(settings, given, data, team)
     if settings.failed_runs == "model":
         screening.check_successes(data)
-    n_rows = sum(team.each(lambda: int(np.isfinite(data.columns).sum(0).max())))
+    n_rows = sum(team.each(lambda: int(data.counts.max())))
     conditioning, engine = planning.choose_conditioning(settings, n_rows)
     kept, lineage = kept_runs(settings, data), identity.lineage(settings, conditioning, data)
     warm = []
@@ -113,8 +113,10 @@ def fit(
         warm = earlier.targets
     require_same_start(warm, team)
     seed, checkpoint = _seed_and_checkpoint(settings, data, warm, team)
-    with one_thread():
-        as_given, screened = data, screening.screened(settings, data, seed)
+    as_given, screened = data, screening.Screened.nothing(data)
+    if not (earlier and screening.as_expected(data, warm, earlier.runs)):
+        with one_thread():
+            screened = screening.screened(settings, data, seed)
     data = screened.data
     all_units = measured_units(settings, data, team)
     if settings.noise_level == 0 and conditioning != "inducing":
@@ -223,6 +225,7 @@ def partial_fit(
             problem = replace(problem, levels=data.levels)
             result, stream = conditionings.stream(problem, previous, stream, n_total)
         target = fitted_target(problem, parts, units, result)
+        target = replace(target, omitted=data.omitted(j))
         targets.append(replace(target, stream=stream, n_rows=n_total or stream["seen"]))
         fits.append(result)
     screening.tell_of_outliers(screened, as_given)

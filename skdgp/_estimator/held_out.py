@@ -8,9 +8,13 @@ import numpy as np
 from sklearn.utils import _safe_indexing, check_array, check_consistent_length
 
 
+def models_failures(regressor: Any) -> bool:
+    return getattr(regressor, "failed_runs", None) == "model"
+
+
 def successes(regressor: Any, X: Any, y: Any, *others: Any) -> list[Any]:
     """The tables without the rows of failed runs, if the regressor models those."""
-    if getattr(regressor, "failed_runs", None) != "model" or y is None:
+    if not models_failures(regressor) or y is None:
         return [X, y, *others]
     values = check_array(y, dtype=np.float64, ensure_2d=False, ensure_all_finite=False)
     check_consistent_length(X, values, *others)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +23,14 @@ def blocks(array: np.ndarray) -> Iterator[np.ndarray]:
     size = max(1, BLOCK_ELEMENTS * len(array) // array.size)
     for start in range(0, len(array), size):
         yield np.asarray(array[start : start + size], dtype=np.float64, order="C")
+
+
+def rows_where(column: np.ndarray, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    found, start = [], 0
+    for block in blocks(column):
+        found.append(start + np.flatnonzero(test(block)))
+        start += len(block)
+    return np.concatenate(found)
 
 
 class Moments(NamedTuple):

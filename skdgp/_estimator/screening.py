@@ -8,30 +8,36 @@ from typing import NamedTuple
 import numpy as np
 
 from skdgp._engine.model.network import Architecture
-from skdgp._engine.model.runs import Runs
+from skdgp._engine.model.runs import Runs, View
+from skdgp._engine.numerics.arrays import Rows
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.screening.failures import Failures, fit_failures
-from skdgp._engine.screening.fills import fill_values
-from skdgp._engine.screening.outliers import wild_runs
+from skdgp._engine.screening.fills import true_range
+from skdgp._engine.screening.outliers import FEWEST_ROWS, may_be_wild, wild_runs
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, Problem, Search
 from skdgp._engine.training.team import Team
 from skdgp._estimator.data import Data, measured_inputs
-from skdgp._estimator.scaling import ScaledRows
+from skdgp._estimator.scaling import FARTHEST, ScaledRows, blocks, rows_where
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.target import Target
 
 MOST_SHOWN = 10
 FEWEST_SUCCESSES = 5
+SPREAD_ROWS = 20_000
 
 
 class Screened(NamedTuple):
     data: Data  # with NaN for each y that is set aside
-    outliers: np.ndarray  # a mask (n, targets)
+    outliers: list[np.ndarray]  # the rows of each target's
     fills: bool  # whether any is a fill value
 
     @property
     def rows(self) -> np.ndarray:
-        return np.flatnonzero(self.outliers.any(1))
+        return np.unique(np.concatenate(self.outliers))
+
+    @classmethod
+    def nothing(cls, data: Data) -> Screened:
+        return cls(data, [np.zeros(0, dtype=int)] * data.columns.shape[1], False)
 
 
 def _posed(settings: Settings, data: Data, runs: Runs, seed: int) -> Problem:
@@ -41,38 +47,67 @@ def _posed(settings: Settings, data: Data, runs: Runs, seed: int) -> Problem:
     return replace(problem, levels=data.levels)
 
 
+def _known_noise(settings: Settings, data: Data, j: int, y: Rows) -> Rows:
+    """In y's units, by a spread that no outlier sets."""
+    unit = 1.0
+    if settings.normalize_y and len(y):
+        low, high = np.quantile(y[:: len(y) // SPREAD_ROWS + 1], [0.16, 0.84]).tolist()
+        unit = min((high - low) / 2, FARTHEST)
+    if data.noise_variance is None:
+        return View(data.known_noise, None, lambda alpha: alpha * unit * unit)
+    return data.noise_variance[:, j] + data.known_noise * unit * unit
+
+
+def _outliers(settings: Settings, data: Data, X: Rows, j: int, seed: int) -> list[np.ndarray]:
+    """One target's rows with fill values, and its other outliers."""
+    column = data.columns[:, j]
+    low, high = true_range(blocks(column))
+    filled = rows_where(column, lambda y: np.isfinite(y) & ((y < low) | (y > high)))
+    rows = None
+    if len(filled) or data.omitted(j) is not None:
+        rows = rows_where(column, lambda y: np.isfinite(y) & (low <= y) & (y <= high))
+    y = View(column, rows, lambda values: values.astype(np.float64))
+    runs = Runs(View(X, rows), y, View(_known_noise(settings, data, j, y), rows))
+    wild = wild_runs(_posed(settings, data, runs, seed))
+    return [filled, wild if rows is None else rows[wild]]
+
+
 def screened(settings: Settings, data: Data, seed: int) -> Screened:
     """Each rank judges its own runs."""
-    outliers, fills = np.zeros(data.columns.shape, dtype=bool), False
     if settings.outliers == "keep" or settings.given_kernel() is not None:
-        return Screened(data, outliers, fills)
+        return Screened.nothing(data)
     X = ScaledRows(data.X, *measured_inputs(settings, data, Team()))
-    for j, column in enumerate(data.columns.T):
-        y = column.astype(np.float64)
-        rows = np.flatnonzero(np.isfinite(y))
-        filled = fill_values(y[rows])
-        outliers[rows[filled], j], rows, fills = True, rows[~filled], fills or bool(filled.any())
-        noise = np.zeros(len(y)) if data.noise_variance is None else data.noise_variance[:, j]
-        if settings.normalize_y and len(rows):
-            noise = (
-                noise + data.known_noise * np.subtract(*np.quantile(y[rows], [0.16, 0.84])) ** 2 / 4
-            )
-        else:
-            noise = noise + data.known_noise
-        runs = Runs(X, y, noise)
-        problem = _posed(settings, data, runs.only(rows) if len(rows) < len(y) else runs, seed)
-        outliers[rows[wild_runs(problem)], j] = True
-    if outliers.any():
-        data = data._replace(y=np.where(outliers, np.nan, data.columns).reshape(data.y.shape))
-    return Screened(data, outliers, fills)
+    found = [_outliers(settings, data, X, j, seed) for j in range(data.columns.shape[1])]
+    outliers = [np.union1d(*pair) for pair in found]
+    if any(map(len, outliers)):
+        columns = data.columns.astype(np.float64)
+        for column, rows in zip(columns.T, outliers, strict=True):
+            column[rows] = np.nan
+        data = data._replace(y=columns.reshape(data.y.shape))
+    return Screened(data, outliers, any(len(filled) for filled, _ in found))
+
+
+def as_expected(data: Data, targets: list[Target], runs: tuple[np.ndarray, ...] | None) -> bool:
+    """Whether these are an earlier fit's runs, all of them sound, and a few that it predicts."""
+    if not (targets and runs) or any(target.omitted is not None for target in targets):
+        return False
+    new = slice(len(runs[0]), None)
+    if not (FEWEST_ROWS <= new.start <= len(data.X) <= min(2 * new.start, SPREAD_ROWS)):
+        return False
+    if not all(np.array_equal(a[: new.start], b) for a, b in zip(data[:2], runs, strict=False)):
+        return False
+    return len(data.X) == new.start or not any(
+        not np.isfinite(y).all() or may_be_wild(y.astype(np.float64), new, target.mean(data.X[new]))
+        for target, y in zip(targets, data.columns.T, strict=True)
+    )
 
 
 def tell_of_outliers(found: Screened, given: Data) -> None:
     if not len(rows := found.rows):
         return
-    several, shown = found.outliers.shape[1] > 1, []
+    several, shown = len(found.outliers) > 1, []
     for row in rows[:MOST_SHOWN]:
-        j = found.outliers[row].argmax()
+        j = next(j for j, own in enumerate(found.outliers) if row in own)
         shown.append(f"{row} (y{f'[{j}]' if several else ''} = {given.columns[row, j]:.6g})")
     more = f" and {len(rows) - MOST_SHOWN:,} more" if len(rows) > MOST_SHOWN else ""
     count = "an outlier, in row" if len(rows) == 1 else f"{len(rows):,} outliers, in rows"
@@ -84,7 +119,7 @@ def tell_of_outliers(found: Screened, given: Data) -> None:
 
 
 def check_successes(data: Data) -> None:
-    n, counts = len(data.X), np.isfinite(data.columns).sum(0)
+    n, counts = len(data.X), data.counts
     where = f" in target {counts.argmin()}" if len(counts) > 1 else ""
     if not counts.min():
         raise ValueError(f"All {n} runs failed{where}, so there is no output to learn from.")

@@ -70,7 +70,7 @@ class Wording:
         """Members that read alike are shown as one."""
         weights: dict[str, float] = {}
         for weight, member in members:
-            words = self.member(member)
+            words = "; ".join([self.member(member), *(self._rung(*rung) for rung in member.rungs)])
             weights[words] = weights.get(words, 0.0) + weight
         order = sorted(weights, key=lambda words: -weights[words])
         return Structure(tuple(order), tuple(weights[words] for words in order))
@@ -92,13 +92,21 @@ class Wording:
             return f"a gate between ({below}) and ({above})"
         assert member.nu is not None
         layers = f" under {_counted(member.n_hidden, 'hidden layer')}" if member.n_hidden else ""
-        parts = [self._output(member.transform, shift, scale), SMOOTHNESS[member.nu] + layers]
+        numeric = len(self.levels) < len(self.names)
+        parts = [self._output(member.transform, shift, scale)]
+        parts += [SMOOTHNESS[member.nu] + layers] if numeric or layers else []
         layered = member.n_hidden or member.conditioning != "exact"
         if member.form is None or layered:
             parts.append(f"in {self._inputs(member.form, range(len(self.names)))}")
         else:
             parts += [self._terms(member.form), self._levels(member.form)]
         return ", ".join(filter(None, [*parts, CONDITIONINGS.get(member.conditioning)]))
+
+    def _rung(self, column: int, level: int, below: int, weight: float) -> str:
+        name, levels = self.names[column], self.levels[column]
+        share = f" ({weight:.0%})" if weight < 0.995 else ""
+        relation = "stands alone" if below == level else f"builds on {levels[below]}"
+        return f"{name}={levels[level]} {relation}{share}"
 
     def _output(self, transform: Transform | None, shift: float, scale: float) -> str | None:
         if transform is None:

@@ -10,12 +10,11 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import assert_all_finite, check_array, check_consistent_length
 from sklearn.utils.validation import validate_data
 
-from skdgp._estimator.categories import Categories, column_names, columns_of
+from skdgp._estimator.categories import HINT, Categories, columns_of
 from skdgp._estimator.scaling import blocks
-from skdgp._estimator.times import TimeUnits, counted, counted_columns
+from skdgp._estimator.times import TimeUnits, counted
 
 FEW_NUMBERS = 2**16
-HINT = "If a column holds categories, name it in categorical_features."
 
 
 def _with_gaps_as_nan(array: Any) -> Any:
@@ -39,25 +38,6 @@ def _passes_as_it_is(estimator: BaseEstimator, X: Any) -> bool:
     )
 
 
-def _coded(
-    X: Any, categories: Categories, time_units: TimeUnits | None
-) -> tuple[np.ndarray, TimeUnits]:
-    names, columns = column_names(X), columns_of(X)
-    for j, column in enumerate(columns):
-        coded = j in categories.levels
-        columns[j] = categories.codes(column, j, names[j]) if coded else np.asarray(column)
-    numbers, own_units = counted_columns(columns, time_units)
-    rows = np.empty((len(columns[0]), len(columns)))
-    for j, name in enumerate(names):
-        try:
-            rows[:, j] = numbers[j]
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"Column {name!r} of X must hold numbers: {error}. {HINT}") from None
-        if not np.isfinite(rows[:, j]).all():
-            raise ValueError(f"Input X contains NaN or infinity, in column {name!r}.")
-    return rows, own_units
-
-
 def check_inputs(
     estimator: BaseEstimator,
     X: Any,
@@ -74,7 +54,7 @@ def check_inputs(
     if categories.levels:
         columns_of(X)  # which refuses whatever is no table
         validate_data(estimator, X, skip_check_array=True, reset=reset)
-        rows, own_units = _coded(X, categories, time_units)
+        rows, own_units = categories.coded(X, time_units)
         return check_array(rows, input_name="X", estimator=estimator), own_units
     if not reset and _passes_as_it_is(estimator, X):
         return X, {}

@@ -46,6 +46,13 @@ def draw_map(
     return mesh
 
 
+def name_levels(ax: Axes, levels: Sequence[Sequence[str] | None]) -> None:
+    """Put the levels of a categorical input on its axis."""
+    for axis, own in zip((ax.xaxis, ax.yaxis), levels, strict=False):
+        if own:
+            axis.set_ticks(range(len(own)), own)
+
+
 def draw_diagonal(ax: Axes, through: float) -> None:
     """Draw the line y = x, on which a perfect model lies."""
     ax.axline((through, through), slope=1, color="0.4", linestyle="--", linewidth=1, zorder=1)

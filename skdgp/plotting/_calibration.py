@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from skdgp._predictive import predict_interval
 from skdgp.metrics import coverage
 from skdgp.plotting._axes import add_legend, draw_diagonal, get_axes
-from skdgp.plotting._targets import check_outputs, pick_target
+from skdgp.plotting._targets import pick_target, usable_runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,7 +91,7 @@ class CalibrationDisplay:
         nominal = np.unique(np.asarray(levels, dtype=np.float64))
         if nominal.size == 0 or not ((nominal > 0) & (nominal < 1)).all():
             raise ValueError(f"levels must be numbers strictly between 0 and 1, got {levels!r}.")
-        y_true = check_outputs(X, y, target)
+        X, y_true = usable_runs(estimator, X, y, target)
         observed = []
         for level in nominal:
             lower, upper = predict_interval(estimator, X, float(level))

@@ -13,7 +13,7 @@ from sklearn.utils import check_scalar
 from skdgp._predictive import predict_interval
 from skdgp.metrics import coverage, nash_sutcliffe_efficiency
 from skdgp.plotting._axes import draw_diagonal, get_axes, percent
-from skdgp.plotting._targets import check_outputs, name_target, pick_target
+from skdgp.plotting._targets import name_target, pick_target, usable_runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,7 +102,7 @@ class EmulationDisplay:
         EmulationDisplay
             The display, drawn.
         """
-        y_true = check_outputs(X, y, target)
+        X, y_true = usable_runs(estimator, X, y, target)
         lower, upper = predict_interval(estimator, X, coverage)
         return cls(
             y_true=y_true,

@@ -92,7 +92,7 @@ class LayersDisplay:
             One input for curves, or two for maps.
         at : array-like of shape (n_features,) or dict, default=None
             Where the other inputs are held: a whole row, or values by feature. Those not given
-            are held at their medians in X.
+            are held at their medians in X, or their commonest levels.
         n_points : int, default=None
             The number of predictions along each input: by default 200 for curves, 70 for maps.
         feature_names : sequence of str, default=None
@@ -110,8 +110,13 @@ class LayersDisplay:
         listed = as_features(features, (1, 2))
         if n_points is None:
             n_points = 200 if len(listed) == 1 else 70
-        section = Section(X, listed, at, n_points, feature_names)
-        model, points = unwrap(estimator, section.like_X(section.points))
+        section = Section(estimator, X, listed, at, n_points, feature_names)
+        if any(section.levels):
+            raise ValueError(
+                f"A categorical input has no length scale. In place of {features!r}, choose "
+                "numeric features, and hold a level with at."
+            )
+        model, points = unwrap(estimator, section.table.rows(section.points))
         if not hasattr(model, "predict_layers"):
             raise TypeError(f"LayersDisplay needs a DeepGPRegressor, got {type(model).__name__}.")
         mean, std = (
@@ -124,7 +129,7 @@ class LayersDisplay:
         step = 1e-4 * np.ptp(section.grid[0])
         shifted = section.points.copy()
         shifted[:, section.indices[0]] += step
-        moved = np.asarray(unwrap(estimator, section.like_X(shifted))[1]) - np.asarray(points)
+        moved = model._rows(unwrap(estimator, section.table.rows(shifted))[1]) - model._rows(points)
         scales = pick_target(model.predict_length_scale(points), target, ndim=2)
         with np.errstate(divide="ignore"):
             length_scale = step / np.linalg.norm(moved / scales, axis=1)

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import check_scalar
 
 from skdgp._predictive import predict_interval
-from skdgp.plotting._axes import get_axes, percent
+from skdgp.plotting._axes import get_axes, name_levels, percent
 from skdgp.plotting._inputs import Feature, Point, Section
-from skdgp.plotting._targets import check_outputs, name_target, pick_target
+from skdgp.plotting._targets import check_outputs, discounted, name_target, pick_target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +36,10 @@ class SliceDisplay:
         The input and the output of each run to mark.
     run_distance : ndarray of shape (n_runs,), default=None
         How far each run lies from the slice. The farther ones are drawn fainter.
+    failed, outliers : ndarray, default=None
+        The input of each failed run and of each outlier, which are marked along the bottom edge.
+    levels : sequence of str, default=None
+        Those of a categorical input, whose codes are ``x``.
     feature_name, target_name : str, default="x" and "y"
         The labels of the axes.
 
@@ -66,6 +70,9 @@ class SliceDisplay:
     coverage: float = 0.95
     runs: NDArray[np.float64] | None = None
     run_distance: NDArray[np.float64] | None = None
+    failed: NDArray[np.float64] | None = None
+    outliers: NDArray[np.float64] | None = None
+    levels: Sequence[str] | None = None
     feature_name: str = "x"
     target_name: str = "y"
 
@@ -97,10 +104,10 @@ class SliceDisplay:
         y : array-like of shape (n_rows,) or (n_rows, n_targets), default=None
             Their outputs. If given, the runs are marked.
         feature : int or str, default=0
-            The input that varies.
+            The input that varies. A categorical one gets a bar for each level.
         at : array-like of shape (n_features,) or dict, default=None
             Where the other inputs are held: a whole row, or values by feature. Those not given
-            are held at their medians in X.
+            are held at their medians in X, or their commonest levels.
         coverage : float, default=0.95
             The band's nominal level.
         n_points : int, default=200
@@ -123,16 +130,18 @@ class SliceDisplay:
             The display, drawn.
         """
         check_scalar(n_runs, "n_runs", Integral, min_val=1)
-        section = Section(X, [feature], at, n_points, feature_names)
-        runs = run_distance = None
+        section = Section(estimator, X, [feature], at, n_points, feature_names)
+        runs = run_distance = failed = outliers = None
         if y is not None:
-            outputs = check_outputs(X, y, target)
+            outputs = check_outputs(estimator, X, y, target)
             distance = _distance_to_slice(section)
             near = distance <= np.sort(distance)[:n_runs][-1]
-            runs = np.column_stack([section.runs[near, section.indices[0]], outputs[near]])
-            run_distance = distance[near]
+            x, wild = section.runs[:, section.indices[0]], discounted(estimator, outputs, target)
+            failed, outliers = x[near & ~np.isfinite(outputs)], x[near & wild]
+            near &= np.isfinite(outputs) & ~wild
+            runs, run_distance = np.column_stack([x, outputs])[near], distance[near]
 
-        points = section.like_X(section.points)
+        points = section.table.rows(section.points)
         lower, upper = predict_interval(estimator, points, coverage)
         return cls(
             x=section.grid[0],
@@ -142,6 +151,9 @@ class SliceDisplay:
             coverage=coverage,
             runs=runs,
             run_distance=run_distance,
+            failed=failed,
+            outliers=outliers,
+            levels=section.levels[0],
             feature_name=section.names[0],
             target_name=name_target(y, target),
         ).plot(ax, **line_kwargs)
@@ -163,14 +175,15 @@ class SliceDisplay:
         """
         (ax,) = get_axes(ax)
         self.ax_, self.figure_ = ax, ax.figure
-        (self.line_,) = ax.plot(self.x, self.mean, **{"label": "Mean", **line_kwargs})
-        self.band_ = ax.fill_between(
+        style = {"marker": "_", "markersize": 24, "linestyle": ""} if self.levels else {}
+        (self.line_,) = ax.plot(self.x, self.mean, **{"label": "Mean", **style, **line_kwargs})
+        self.band_ = (ax.vlines if self.levels else ax.fill_between)(
             self.x,
             self.lower,
             self.upper,
             color=self.line_.get_color(),
             alpha=0.25,
-            linewidth=0,
+            linewidth=16 if self.levels else 0,
             label=f"{percent(self.coverage)} interval",
         )
         self.scatter_ = None
@@ -181,6 +194,20 @@ class SliceDisplay:
                 colors[:, 3] -= 0.85 * self.run_distance / self.run_distance.max()
             x, y = self.runs.T
             self.scatter_ = ax.scatter(x, y, s=16, c=colors, linewidths=0, zorder=3, label=label)
+        edge: dict[str, Any] = {
+            "transform": ax.get_xaxis_transform(),
+            "color": "tab:red",
+            "linestyle": "",
+        }
+        for label, places, marker in [
+            ("Failed", self.failed, "|"),
+            ("Outliers", self.outliers, "x"),
+        ]:
+            if places is not None and len(places):
+                ax.plot(places, np.full(len(places), 0.02), marker=marker, label=label, **edge)
+        if self.levels:
+            name_levels(ax, [self.levels])
+            ax.set_xlim(-0.5, len(self.levels) - 0.5)
         ax.set(xlabel=self.feature_name, ylabel=self.target_name)
         ax.legend()
         return self
@@ -189,4 +216,6 @@ class SliceDisplay:
 def _distance_to_slice(section: Section) -> NDArray[np.float64]:
     span = np.ptp(section.runs, axis=0)
     offset = (section.runs - section.anchor) / np.where(span > 0, span, 1)
+    categorical = list(section.table.levels)
+    offset[:, categorical] = offset[:, categorical] != 0
     return np.linalg.norm(np.delete(offset, section.indices, axis=1), axis=1)

@@ -9,15 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from skdgp._predictive import predict_mean_std
-from skdgp.plotting._axes import draw_map, get_axes
+from skdgp._predictive import predict_mean_std, unwrap
+from skdgp.plotting._axes import draw_map, get_axes, name_levels
 from skdgp.plotting._inputs import Feature, Point, Section, as_features
-from skdgp.plotting._targets import check_outputs, name_target, pick_target
+from skdgp.plotting._targets import check_outputs, name_target, pick_target, usable_runs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LABELS = {"mean": "Mean", "std": "Standard deviation", "error": "Absolute error"}
+_LABELS = {
+    "mean": "Mean",
+    "std": "Standard deviation",
+    "error": "Absolute error",
+    "failure": "Chance of failure",
+}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -37,6 +42,8 @@ class SurfaceDisplay:
         The labels of the axes.
     label : str, default=""
         The label of the colour bar.
+    levels : pair of (sequence of str or None), default=(None, None)
+        Those of each input that is categorical, whose codes are its values.
 
     Attributes
     ----------
@@ -64,6 +71,7 @@ class SurfaceDisplay:
     runs: NDArray[np.float64] | None = None
     feature_names: Sequence[str] = ("x0", "x1")
     label: str = ""
+    levels: Sequence[Sequence[str] | None] = (None, None)
 
     @classmethod
     def from_estimator(
@@ -93,14 +101,15 @@ class SurfaceDisplay:
             Inputs of the runs. The map spans their range.
         y : array-like of shape (n_rows,) or (n_rows, n_targets), default=None
             Their outputs, for ``kind="error"`` and for the output's name.
-        kind : {"mean", "std", "error"}, default="mean"
+        kind : {"mean", "std", "error", "failure"}, default="mean"
             What to map. The absolute error needs the truth: with a ``simulator`` it is mapped on
             the grid; otherwise each row of X, which should be held out, is coloured by its own.
+            ``"failure"`` needs ``failed_runs="model"``.
         features : pair of int or str, default=(0, 1)
             The inputs on the horizontal and the vertical axis.
         at : array-like of shape (n_features,) or dict, default=None
             Where the other inputs are held: a whole row, or values by feature. Those not given
-            are held at their medians in X.
+            are held at their medians in X, or their commonest levels.
         simulator : callable, default=None
             The true function, called once on all the grid's rows if ``kind="error"``.
         n_points : int, default=70
@@ -126,17 +135,24 @@ class SurfaceDisplay:
         at_runs = kind == "error" and simulator is None
         if at_runs and y is None:
             raise ValueError('kind="error" needs the truth: pass y or simulator.')
-        section = Section(X, as_features(features, (2,)), at, n_points, feature_names)
-        truth = None if y is None else check_outputs(X, y, target)
+        truth = None if y is None else check_outputs(estimator, X, y, target)
+        if at_runs and y is not None:
+            X, truth = usable_runs(estimator, X, y, target)
+        section = Section(estimator, X, as_features(features, (2,)), at, n_points, feature_names)
 
-        points = X if at_runs else section.like_X(section.points)
+        points = X if at_runs else section.table.rows(section.points)
         if kind == "std":
             values = pick_target(predict_mean_std(estimator, points)[1], target)
+        elif kind == "failure":
+            regressor, seen = unwrap(estimator, points)
+            if not hasattr(regressor, "predict_failure"):
+                raise TypeError('kind="failure" needs a DeepGPRegressor with failed_runs="model".')
+            values = pick_target(regressor.predict_failure(seen), target)
         else:
             values = pick_target(estimator.predict(points), target)
         if kind == "error":
             if simulator is not None:
-                truth = check_outputs(points, simulator(points), target)
+                truth = check_outputs(estimator, points, simulator(points), target)
             values = np.abs(np.asarray(truth) - values)
 
         return cls(
@@ -145,6 +161,7 @@ class SurfaceDisplay:
             runs=section.runs[:, section.indices] if at_runs or show_runs else None,
             feature_names=section.names,
             label=f"{_LABELS[kind]} of {name_target(y, target)}",
+            levels=section.levels,
         ).plot(ax, **color_kwargs)
 
     def plot(self, ax: Axes | None = None, **color_kwargs: Any) -> SurfaceDisplay:
@@ -181,4 +198,5 @@ class SurfaceDisplay:
             ax.set(xlabel=self.feature_names[0], ylabel=self.feature_names[1])
         else:
             raise ValueError("SurfaceDisplay needs a grid or runs to place its values.")
+        name_levels(ax, self.levels)
         return self

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sklearn.utils import check_array, check_consistent_length, check_scalar
+from sklearn.utils import _safe_indexing, check_array, check_consistent_length, check_scalar
+
+from skdgp._estimator.held_out import models_failures
+from skdgp._predictive import unwrap
 
 
 def check_target(target: int, n_targets: int) -> None:
@@ -21,13 +24,37 @@ def pick_target(values: ArrayLike, target: int, ndim: int = 1) -> NDArray[np.flo
     return array[..., target]
 
 
-def check_outputs(X: ArrayLike, y: ArrayLike, target: int) -> NDArray[np.float64]:
-    """Return one target's column of the user's y."""
+def check_outputs(estimator: Any, X: ArrayLike, y: ArrayLike, target: int) -> NDArray[np.float64]:
+    """Return one target's column of the user's y, which has gaps only if the model expects some."""
     if y is None:
         raise ValueError("This plot needs y, the true outputs at X.")
-    outputs = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
+    finite = not models_failures(unwrap(estimator)[0])
+    outputs = check_array(
+        y, dtype=np.float64, ensure_2d=False, ensure_all_finite=finite, input_name="y"
+    )
     check_consistent_length(X, outputs)
     return pick_target(outputs, target)
+
+
+def discounted(estimator: Any, outputs: NDArray[np.float64], target: int) -> NDArray[np.bool_]:
+    """Return a mask of the target's outliers, if these are the outputs that the model was given."""
+    regressor, mask = unwrap(estimator)[0], np.zeros(len(outputs), dtype=bool)
+    runs = getattr(regressor, "_runs", None)
+    if runs and np.array_equal(pick_target(runs[1], target), outputs, equal_nan=True):
+        omitted = regressor._targets[target].omitted
+        mask[[] if omitted is None else omitted] = True
+    return mask & np.isfinite(outputs)
+
+
+def usable_runs(
+    estimator: Any, X: ArrayLike, y: ArrayLike, target: int
+) -> tuple[Any, NDArray[np.float64]]:
+    """Return X and one target's outputs, without failed runs and the fit's own outliers."""
+    outputs = check_outputs(estimator, X, y, target)
+    rows = np.flatnonzero(np.isfinite(outputs) & ~discounted(estimator, outputs, target))
+    if not len(rows):
+        raise ValueError(f"All {len(outputs)} of these runs failed, so none can judge the output.")
+    return (X if len(rows) == len(outputs) else _safe_indexing(X, rows)), outputs[rows]
 
 
 def name_target(y: Any, target: int) -> str:

@@ -24,14 +24,14 @@ y, NOISE = np.sin(X[:, 0]), np.random.default_rng(0).normal(size=30)
     ids=["large", "small", "rows", "inducing", "white"],
 )
 def test_noise_in_the_units_of_y_is_noticed_once(params):
-    with pytest.warns(UserWarning, match="pass normalize_y=False") as caught:
+    with pytest.warns(UserWarning, match="as noise_variance, or set normalize_y=False") as caught:
         quick(**params).fit(X, 100 * np.column_stack([y, y]))
     assert [warning.filename for warning in caught] == [__file__]
     assert quick(normalize_y=False, **params).fit(X, 100 * y).score(X, 100 * y) > 0.9
 
 
 def test_the_first_chunk_of_a_stream_is_looked_at_too():
-    with pytest.warns(UserWarning, match="pass normalize_y=False"):
+    with pytest.warns(UserWarning, match="as noise_variance, or set normalize_y=False"):
         quick("inducing", alpha=100.0).partial_fit(X, 100 * y)
 
 

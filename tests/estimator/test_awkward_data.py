@@ -300,7 +300,7 @@ def test_ten_exact_points_on_a_line_get_a_smooth_positive_std(conditioning):
 def test_one_gross_outlier_gives_no_nan(conditioning, column):
     table = np.column_stack(smooth())
     table[4, column] = 1e15
-    model = deep(conditioning, max_iter=20).fit(table[:, :2], table[:, 2])
+    model = deep(conditioning, max_iter=20, outliers="keep").fit(table[:, :2], table[:, 2])
     assert_sound(model, np.vstack([QUERIES, table[3:6, :2]]))
 
 

@@ -103,7 +103,7 @@ def test_methods_take_the_same_arguments(name):
         [(p.name, p.default) for p in inspect.signature(getattr(gp, name)).parameters.values()]
         for gp in (DeepGPRegressor, GaussianProcessRegressor)
     )
-    assert ours == theirs
+    assert ours == theirs + [("noise_variance", None)] * (name == "fit")
 
 
 @pytest.mark.parametrize("normalize_y", [True, False])

@@ -96,7 +96,7 @@ def test_frames_of_mixed_and_nullable_types_give_what_floats_give():
     X, y = smooth()
     frame = pd.DataFrame({"a": X[:, 0], "b": (9 * X[:, 1]).astype(int), "c": X[:, 1] > 0.5})
     floats, targets = frame.to_numpy(float), pd.DataFrame({"u": y, "v": y > 0})
-    expected = quick().fit(floats, targets.to_numpy(float)).predict(floats)
+    expected = quick(categorical_features=[2]).fit(floats, targets.to_numpy(float)).predict(floats)
     for convert in (pd.DataFrame.copy, pd.DataFrame.convert_dtypes):
         model = quick().fit(convert(frame), convert(targets))
         assert_array_equal(model.predict(convert(frame)), expected)

@@ -35,13 +35,20 @@ def models(X):
         yield name, DeepGPRegressor(**short).fit(X[:40], y[:40])
     yield "experts", DeepGPRegressor(**short).fit(X, 1.0 * (np.sin(9 * a) > 2 * b - 1))
 
+    level = np.where(np.arange(60) % 12, 0.0, 1.0)  # a few dear runs
+    y = np.where(a[:60] > 0.8, np.nan, np.sin(4 * a[:60]) + b[:60] + level * a[:60])
+    y[np.nanargmax(y)] = -999
+    campaign = DeepGPRegressor(categorical_features=[1], failed_runs="model", **short)
+    yield "campaign", campaign.fit(np.column_stack([X[:60, 0], level, b[:60]]), y, 1e-4)
+
 
 def main():
     folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
     boundary.FIRST_ROWS, boundary.EXPERT_ROWS = 40, 60  # so that a small model has experts
-    X, queries = np.split(np.random.default_rng(0).uniform(size=(212, 2)) * [10, 1], [200])
+    X, points = np.split(np.random.default_rng(0).uniform(size=(212, 2)) * [10, 1], [200])
     for name, model in models(X):
+        queries = points if model.n_features_in_ == 2 else np.insert(points, 1, [0, 1] * 6, 1)
         print(name, model.structure_, sep="\n")
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(model, protocol=4))
         mean, std = model.predict(queries, return_std=True)
@@ -54,6 +61,7 @@ def main():
             interval=model.predict_interval(queries),
             samples=model.sample_y(queries, 3, random_state=0),
             layers=model.predict_layers(queries),
+            **({"failure": model.predict_failure(queries)} if name == "campaign" else {}),
         )
 
 

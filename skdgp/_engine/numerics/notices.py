@@ -10,6 +10,8 @@ from contextvars import ContextVar
 
 Notice = tuple[str, type[Warning]]
 
+OURS = ("skdgp", "contextlib")  # which runs the package's own context managers
+
 _held: ContextVar[list[Notice] | None] = ContextVar("held", default=None)
 
 
@@ -29,6 +31,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         notices.append((message, category))
         return
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "skdgp":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in OURS:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)

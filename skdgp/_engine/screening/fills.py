@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from itertools import product
 
 import numpy as np
@@ -30,14 +31,22 @@ def _is_fill(value: float, others: ndarray) -> bool:
     return bool(np.log(gap) - np.log(reach) > sizes.max() - np.quantile(sizes, 0.25))
 
 
-def fill_values(y: ndarray) -> ndarray:
-    """A mask of the extreme values that are customary marks of no result, or absurdly far out."""
-    values, counts = np.unique(y), product(range(MOST_KINDS + 1), repeat=2)
+def _thinned(values: ndarray) -> ndarray:
+    """Distinct ones in order, with all those at either end."""
+    values = np.unique(values)
+    ends = values[: MOST_KINDS + 1], values[-MOST_KINDS - 1 :]
+    return np.unique(np.concatenate([*ends, values[:: len(values) // MOST_VALUES + 1]]))
+
+
+def true_range(blocks: Iterable[ndarray]) -> tuple[float, float]:
+    """That of y without extremes that are customary marks of no result, or absurdly far out."""
+    values, counts = np.zeros(0), product(range(MOST_KINDS + 1), repeat=2)
+    for block in blocks:
+        values = _thinned(np.append(values, block[np.isfinite(block)]))
     for low, high in sorted(counts, key=sum, reverse=True):
         if 0 < low + high <= len(values) / 2:
             others = values[low : len(values) - high]
-            others = np.append(others[:: len(others) // MOST_VALUES + 1], others[-1])
             outer = [*values[:low].tolist(), *values[::-1][:high].tolist()]
             if all(_is_fill(value, others) for value in outer):
-                return (y < others[0]) | (y > others[-1])
-    return np.zeros(len(y), dtype=bool)
+                return others[0], others[-1]
+    return -np.inf, np.inf

@@ -6,74 +6,115 @@ import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.forms.likelihood import Table
-from skdgp._engine.screening.residuals import Cleaned, cleaned
-from skdgp._engine.screening.verdict import LEAST_ERROR, LEAST_GAP, alone, beyond_gap, scattered
-from skdgp._engine.selection.categories import all_codes, fair_subset
+from skdgp._engine.numerics.randomness import subset
+from skdgp._engine.screening import verdict
+from skdgp._engine.screening.gauge import Gauge
+from skdgp._engine.screening.residuals import (
+    MOST_SHARE,
+    Cleaned,
+    cleaned,
+    robust_widths,
+)
+from skdgp._engine.selection.categories import fair_subset
 from skdgp._engine.training.problem import Problem
 
 FEWEST_ROWS = 12  # in all, and in a level, among which one can be told from the others
-SAMPLE_ROWS = 300
-CROWD = 50_000  # among more runs the GP's variance is not worth its cost
-BLOCK_ROWS = 2**14
-WIDE = 4.0  # times the median size of y, beyond which 15% of the runs of an output over decades lie
-FARTHEST = 1e12  # spreads
+SAMPLE_ROWS = 300  # that the GP is fitted to
+CROWD = 20_000  # runs that stand for all, beside those with the greatest errors
+WATCHED = 200  # of those, at least
+BLOCK_ROWS = 2**12
 SLIGHTEST = 0.2  # an input's relevance, as a share of the greatest
 APART = 1e3  # two levels, in length scales
+EXCUSED = 5.0  # stds of a run's known noise
 
 
-def _errors(
-    problem: Problem, rows: ndarray, gp: Cleaned, y: ndarray, noise: ndarray
-) -> tuple[ndarray, ndarray]:
-    """Those of all runs, and their variances."""
-    errors, variances = y.copy(), noise + np.median(gp.variances - noise[rows])
-    for start in range(0, len(y) if len(rows) < len(y) else 0, BLOCK_ROWS):
-        own = slice(start, start + BLOCK_ROWS)
-        if len(y) > CROWD:
-            errors[own] -= gp.posterior.array_mean(problem.runs.X[own])
-        else:
-            mean, variance = gp.posterior.array_moments(problem.runs.X[own])
-            errors[own], variances[own] = y[own] - mean, variance + noise[own]
-    errors[rows], variances[rows] = gp.errors, gp.variances
+def _errors(gp: Cleaned, fitted: ndarray, table: Table, rows: ndarray) -> tuple[ndarray, ndarray]:
+    """With their variances. The GP was ``fitted`` to some rows, and leaves those out."""
+    errors, variances = np.empty((2, len(rows)))
+    errors[rows.searchsorted(fitted)], variances[rows.searchsorted(fitted)] = (
+        gp.errors,
+        gp.variances,
+    )
+    others = np.flatnonzero(~np.isin(rows, fitted))
+    for start in range(0, len(others), BLOCK_ROWS):
+        own = others[start : start + BLOCK_ROWS]
+        mean, variance = gp.posterior.array_moments(table.X[own])
+        errors[own], variances[own] = table.y[own] - mean, variance + table.known_noise[own]
     return errors, variances
 
 
-def _on_scale(problem: Problem, y: ndarray, noise: ndarray) -> ndarray:
-    low, middle, high = np.quantile(y, [0.1, 0.5, 0.9])
-    if not (spread := (high - low) / 2.56):  # beside a plateau, anything may be a cliff
-        return np.zeros(0, dtype=int)
-    with np.errstate(over="ignore"):
-        y = ((y - middle) / spread).clip(-FARTHEST, FARTHEST)
-        noise = (noise / spread / spread).clip(max=FARTHEST)
-    rows = fair_subset(problem, "screening", SAMPLE_ROWS)
-    gp = cleaned(Table(problem.runs.X[rows], y[rows], noise[rows]), problem.levels)
-    errors, variances = _errors(problem, rows, gp, y, noise)
-    found = beyond_gap(errors, variances)
-    for codes in all_codes(problem).T if problem.levels else ():
-        found = found[np.bincount(codes)[codes[found]] >= FEWEST_ROWS]
-    if not len(found := found[np.abs(errors[found]) > LEAST_ERROR]):
-        return found
-    X = problem.runs.X[:]
-    metric = gp.posterior.form.inverse_scales(X.shape[1])
-    metric[list(problem.levels)] = 0
+def _watched(problem: Problem, gauge: Gauge, gp: Cleaned, crowd: ndarray) -> ndarray:
+    """Among too many runs to hold: those with the greatest errors, and enough others."""
+    n, table = len(problem.runs), gauge.table(problem.runs, crowd)
+    errors = table.y - gp.posterior.array_mean(table.X)
+    usual = np.delete(errors, verdict.beyond_gap(errors, np.ones_like(errors)))
+    least, rows, sizes = np.abs(usual).max(), crowd[:0], errors[:0]
+    for start in range(0, n, BLOCK_ROWS):
+        X, y, _ = problem.runs.arrays(slice(start, start + BLOCK_ROWS))
+        rows = np.append(rows, start + np.arange(len(y)))
+        sizes = np.append(sizes, np.abs(gauge(y) - gp.posterior.array_mean(X)))
+        keep = sizes >= min(least, np.partition(sizes, -WATCHED)[-WATCHED])
+        rows, sizes = rows[keep], sizes[keep]
+    size = max(CROWD, round(np.sum(sizes > 2 * least) / MOST_SHARE))
+    return np.union1d(rows, subset(problem.rng("crowd"), n, size))
+
+
+def _wild(
+    gp: Cleaned,
+    table: Table,
+    levels: list[int],
+    sound: ndarray,
+    slipped: ndarray,
+    errors: ndarray,
+    variances: ndarray,
+) -> ndarray:
+    X, metric = table.X, gp.posterior.form.inverse_scales(table.X.shape[1])
+    metric[levels] = 0
     metric /= metric.max() or 1.0
-    anywhere = scattered(found, X[:, (metric > SLIGHTEST) & (X.std(0) > 0)], errors, variances)
-    metric[list(problem.levels)] = APART
-    wild = np.intersect1d(anywhere, alone(found, X * metric.clip(min=SLIGHTEST), errors, variances))
+    relevant = X[:, (metric > SLIGHTEST) & (X.std(0) > 0)]
+    metric[levels] = APART
+    points = X * metric.clip(min=SLIGHTEST)
+    found = verdict.suspects(points, table.y, errors, variances, sound)
+    for codes in X[:, levels].T.astype(int):
+        found = found[np.bincount(codes)[codes[found]] >= FEWEST_ROWS]
+    least = np.maximum(EXCUSED * np.sqrt(table.known_noise[found]), verdict.LEAST_ERROR)
+    if not len(found := found[np.abs(errors[found]) > least]):
+        return found
+    wild = verdict.scattered(found, relevant, errors, variances)
+    wild = np.intersect1d(wild, verdict.alone(found, points, errors, variances))
+    wild = np.intersect1d(wild, verdict.unmatched(found, points, table.y, errors))
+    wild = np.union1d(wild, found[slipped[found]])
     if len(kept := np.setdiff1d(found, wild)) >= len(wild) > 0:  # the others may be of their kind
-        wild = wild[np.abs(errors[wild]) > LEAST_GAP * np.abs(errors[kept]).max()]
+        wild = wild[np.abs(errors[wild]) > verdict.LEAST_GAP * np.abs(errors[kept]).max()]
     return wild
 
 
-def wild_runs(problem: Problem) -> ndarray:
-    """The rows of outliers, in a problem whose y and known noise are in any units.
+def _judged(problem: Problem, gauge: Gauge, rows: ndarray) -> tuple[ndarray, float]:
+    """The outliers on one scale, and how ill that scale suits the runs."""
+    runs, fitted = problem.runs, fair_subset(problem, "screening", SAMPLE_ROWS)
+    gp = cleaned(gauge.table(runs, fitted), problem.levels)
+    if len(rows) < len(runs):
+        rows = np.union1d(fitted, _watched(problem, gauge, gp, rows))
+    table = gauge.table(runs, rows)
+    errors, variances = _errors(gp, fitted, table, rows)
+    sound = np.abs(errors) <= np.abs(gp.errors[gp.inside]).max()
+    widths = robust_widths(errors, variances)
+    slipped = gauge.slipped(runs.y[rows], table.y - errors, 3 * np.hypot(widths, verdict.FLOOR))
+    wild = _wild(gp, table, list(problem.levels), sound, slipped, errors, variances)
+    return rows[wild], gauge.misfit(runs.y[rows], errors, widths)
 
-    An output over decades is judged by its logarithm, or rather its inverse hyperbolic sine.
-    """
-    y, noise = problem.runs.y[:], problem.runs.known_noise[:]
-    if len(y) < FEWEST_ROWS:
-        return np.zeros(0, dtype=int)
-    low, middle, high = np.quantile(np.abs(y), [0.1, 0.5, 0.85])
-    if low > 0 and high > WIDE * middle:
-        with np.errstate(over="ignore"):
-            y, noise = np.arcsinh(y / low), noise / np.hypot(y, low) / np.hypot(y, low)
-    return _on_scale(problem, y, noise)
+
+def wild_runs(problem: Problem) -> ndarray:
+    """The rows of outliers, in a problem whose y and known noise are in any units."""
+    rows, verdicts = subset(problem.rng("crowd"), len(problem.runs), CROWD), []
+    for gauge in Gauge.options(problem.runs.y[rows]) if len(rows) >= FEWEST_ROWS else ():
+        verdicts.append(_judged(problem, gauge, rows))
+        if not len(verdicts[0][0]):
+            break
+    return min(verdicts, key=lambda found: found[1])[0] if verdicts else rows[:0]
+
+
+def may_be_wild(y: ndarray, rows: slice, predicted: ndarray) -> bool:
+    """Whether any of these rows lies far enough from its prediction."""
+    errors = [np.abs(gauge(y[rows]) - gauge(predicted)).max() for gauge in Gauge.options(y)]
+    return bool(max(errors, default=np.inf) > verdict.LEAST_ERROR / 2)

@@ -35,6 +35,12 @@ class Cleaned(NamedTuple):
     variances: ndarray
 
 
+def robust_widths(errors: ndarray, variances: ndarray) -> ndarray:
+    """The stds, rescaled to suit the typical error."""
+    stds = np.sqrt(variances)
+    return np.maximum(stds * np.median(np.abs(errors) / stds) / NORMAL_MEDIAN, 1e-100)
+
+
 def _quick_form(table: Table, levels: dict[int, int]) -> Form:
     d = table.X.shape[1]
     typical = 0.5 * math.log(d - len(levels) or 1)

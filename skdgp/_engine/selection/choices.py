@@ -117,9 +117,9 @@ class OutputTransform(Choice):
         if len(fitted.form.levels) < 2 or fitted.transform is None or fitted.transform.power:
             return True
         recombined = np.random.default_rng(0).permuted(fitted.table.X, axis=0)
-        variances = StationaryPosterior(fitted.form, fitted.table, "cpu").array_moments(recombined)[
-            1
-        ]
+        _, variances = StationaryPosterior(fitted.form, fitted.table, "cpu").array_moments(
+            recombined
+        )
         return bool(np.quantile(variances, 0.95) < VAGUE)
 
 

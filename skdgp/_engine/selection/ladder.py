@@ -17,7 +17,10 @@ from skdgp._engine.twins import Twins
 
 
 class Footing(NamedTuple):
-    """The joint model's mean at another level, as an input in place of the column of codes."""
+    """The joint model's mean at another level, as an input in place of the column of codes.
+
+    An infinite scale leaves it out.
+    """
 
     column: int
     level: int
@@ -105,10 +108,8 @@ class Ladder(Posterior):
         parts = [self.joint.left_out(X, rows, twins)]
         for rung, own in self._active(X):
             inputs, below, doubt = rung.footing(self.joint, X[own])
-            found, moments = (
-                X.new_zeros(2, len(X)),
-                rung.model.left_out(inputs, rows[as_array(own)], twins),
-            )
+            moments = rung.model.left_out(inputs, rows[as_array(own)], twins)
+            found = X.new_zeros(2, len(X))
             found[:, own] = torch.stack(rung.adjusted(moments, below, doubt))
             parts.append((found[0], found[1]))
         return blended(stacked(parts), self._weights(X))
@@ -125,7 +126,8 @@ class Ladder(Posterior):
     def members(self) -> Members:
         steps: dict[tuple[int, int, int], float] = {}
         for rung in self.rungs:
-            key = rung.footing.column, rung.level, rung.footing.level
+            below = rung.footing.level if np.isfinite(rung.footing.scale) else rung.level
+            key = rung.footing.column, rung.level, below
             steps[key] = steps.get(key, 0.0) + rung.weight
         rungs = tuple((*key, weight) for key, weight in steps.items())
         return [(weight, own._replace(rungs=rungs)) for weight, own in self.joint.members()]

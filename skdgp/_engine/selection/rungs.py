@@ -31,7 +31,7 @@ from skdgp._engine.selection.ladder import Footing, Ladder, Rung
 from skdgp._engine.selection.level_choices import FEW_COLUMNS, FEW_LEVELS
 from skdgp._engine.selection.mapped import Mapped, Mapping
 from skdgp._engine.selection.search import select
-from skdgp._engine.selection.weights import weights
+from skdgp._engine.selection.weights import crps, weights
 from skdgp._engine.training.problem import NO_NOISE, Problem
 from skdgp._engine.training.stationary import table_of
 from skdgp._engine.twins import Twins
@@ -42,6 +42,7 @@ HANDFUL = 12
 DRAWS = 700
 KEPT = 16
 LEAST_WEIGHT = 0.02
+NO_GAIN = 1.15  # the CRPS of a level alone over the best, below which the others have not helped
 PROBE_ROWS = 300
 
 
@@ -80,11 +81,9 @@ def _averaged(
     return Ensemble(parts, counts / KEPT, {}), float(logsumexp(fits))
 
 
-def _posed(
-    problem: Problem, column: int, runs: list[ndarray], shift: float, scale: float
-) -> Problem:
+def _posed(problem: Problem, column: int, runs: list[ndarray], unit: Transform) -> Problem:
     """For one level's runs, standardised."""
-    X, y, noise = runs
+    (X, y, noise), shift, scale = runs, unit.shift, unit.scale
     own = problem.within("rung", Runs(X, (y - shift) / scale, noise / scale**2))
     low = problem.search.noise_bounds[0]
     if problem.search.holds("log_noise") and low > NO_NOISE:
@@ -102,46 +101,60 @@ def _footing(problem: Problem, joint: Posterior, column: int, level: int, rows: 
     )
 
 
-def _rungs(problem: Problem, joint: Posterior, footing: Footing, rows: ndarray) -> list[Rung]:
-    X, y, known_noise = problem.runs.arrays(rows)
-    level, codes = int(X[0, footing.column]), as_tensor(X, problem.device)
-    inputs, below, doubt = map(as_array, footing(joint, codes))
-    spread = float(y.std()) if len(y) > 2 and np.ptp(y) else footing.scale
-    centred = below - below.mean()
-    gain = float(centred @ y / (centred @ centred + 1e-300)) ** 2
-    gain = min(gain, (2 * spread / footing.scale) ** 2) if len(y) > 2 else 1.0
+class _Builder:
+    """Of the rungs for the level of these rows."""
 
-    def rung(model: Posterior, unit: Transform, carry: float, weight: float) -> Rung:
-        return Rung(
-            level, footing, Mapped(model, Mapping(rows, unit)), weight, carry, carry or gain
-        )
+    def __init__(self, problem: Problem, joint: Posterior, footing: Footing, rows: ndarray) -> None:
+        self.problem, self.joint, self.footing, self.rows = problem, joint, footing, rows
+        X, y, self.known_noise = problem.runs.arrays(rows)
+        self.level, self.X, self.y = int(X[0, footing.column]), as_tensor(X, problem.device), y
+        self.inputs, self.below, self.doubt = map(as_array, footing(joint, self.X))
+        self.spread = float(y.std()) if len(y) > 2 and np.ptp(y) else footing.scale
+        centred = self.below - self.below.mean()
+        gain = float(centred @ y / (centred @ centred + 1e-300)) ** 2
+        self.gain = min(gain, (2 * self.spread / footing.scale) ** 2) if len(y) > 2 else 1.0
 
-    if len(rows) > HANDFUL:
-        unit = Transform.affine(float(y.mean()), spread)
-        own = _posed(problem, footing.column, [inputs, y, known_noise], unit.shift, unit.scale)
-        fit = select(with_embedding(own), "exact", None, lambda *_: None)
-        alone, rival = Twins.none(problem.n_rows), rung(fit.posterior, unit, 0.0, 1.0)
-        found = np.array(
-            [
-                [as_array(v) for v in model.left_out(codes, rows, alone)]
-                for model in (joint, Ladder(joint, [rival]))
-            ]
-        )
-        shares = np.full(len(y), 1 / len(y))
-        share = weights(y - found[:, 0], found[:, 1] + known_noise, shares, problem.rng("rung"))[1]
-        return [rival._replace(weight=float(share))]
-    base, options, evidences = joint.summary().log_scale.clip(-2, 2.5), [], []
-    for carry, scale in ((0.0, spread), (1.0, footing.scale)):
-        unit = Transform.affine(float(np.mean(y - carry * below)), scale)
-        runs = [inputs, y - carry * below, known_noise + (carry or gain) * doubt]
-        own = _posed(problem, footing.column, runs, unit.shift, unit.scale)
-        model, evidence = _averaged(own, footing, carry, base)
-        options.append((model, unit, carry))
-        evidences.append(evidence - (len(y) - 1) * math.log(scale))  # the mean is fitted
-    shares = softmax(evidences)
-    shares *= shares > LEAST_WEIGHT
-    pairs = zip(options, (shares / shares.sum()).tolist(), strict=True)
-    return [rung(*option, share) for option, share in pairs]
+    def _mapped(self, model: Posterior, unit: Transform) -> Posterior:
+        return Mapped(model, Mapping(self.rows, unit))
+
+    def _searched(self, footing: Footing, gain: float) -> Rung:
+        unit = Transform.affine(float(self.y.mean()), self.spread)
+        runs = [as_array(footing(self.joint, self.X)[0]), self.y, self.known_noise]
+        own = _posed(self.problem, footing.column, runs, unit)
+        model = select(with_embedding(own), "exact", None, lambda *_: None).posterior
+        return Rung(self.level, footing, self._mapped(model, unit), 1.0, 0.0, gain)
+
+    def weighed(self) -> list[Rung]:
+        """A search on the footing and one without it, against the joint model on runs left out."""
+        alone = self.footing._replace(scale=math.inf)
+        rivals = [self._searched(self.footing, self.gain), self._searched(alone, 0.0)]
+        models = [self.joint, *(Ladder(self.joint, [rival]) for rival in rivals)]
+        twins, n = Twins.none(self.problem.n_rows), len(self.y)
+        found = np.array([[*map(as_array, m.left_out(self.X, self.rows, twins))] for m in models])
+        errors, variances = self.y - found[:, 0], found[:, 1] + self.known_noise
+        scores = crps(errors, variances).mean(1)
+        if scores[2] < NO_GAIN * scores[:2].min():
+            return rivals[1:]
+        shares = weights(errors, variances, np.full(n, 1 / n), self.problem.rng("rung")).tolist()
+        return [rival._replace(weight=w) for rival, w in zip(rivals, shares[1:], strict=True)]
+
+    def averaged(self) -> list[Rung]:
+        """With the footing as an input, and with it carried over, weighed by their evidence."""
+        base, rungs, evidences = self.joint.summary().log_scale.clip(-2, 2.5), [], []
+        for carry, scale in ((0.0, self.spread), (1.0, self.footing.scale)):
+            rest, gain = self.y - carry * self.below, carry or self.gain
+            unit = Transform.affine(float(rest.mean()), scale)
+            runs = [self.inputs, rest, self.known_noise + gain * self.doubt]
+            own = _posed(self.problem, self.footing.column, runs, unit)
+            model, evidence = _averaged(own, self.footing, carry, base)
+            rungs.append(
+                Rung(self.level, self.footing, self._mapped(model, unit), 1.0, carry, gain)
+            )
+            evidences.append(evidence - (len(rest) - 1) * math.log(scale))  # the mean is fitted
+        shares = softmax(evidences)
+        shares *= shares > LEAST_WEIGHT
+        pairs = zip(rungs, (shares / shares.sum()).tolist(), strict=True)
+        return [rung._replace(weight=share) for rung, share in pairs]
 
 
 def with_rungs(problem: Problem, fit: Fit) -> Fit:
@@ -161,5 +174,7 @@ def with_rungs(problem: Problem, fit: Fit) -> Fit:
             richer = richer if sizes[richer] > HANDFUL else order[0]
             below, rows = (np.flatnonzero(codes[column] == own) for own in (richer, level))
             footing = _footing(problem, fit.posterior, column, richer, below)
-            rungs += [r for r in _rungs(problem, fit.posterior, footing, rows) if r.weight]
+            builder = _Builder(problem, fit.posterior, footing, rows)
+            found = builder.weighed() if len(rows) > HANDFUL else builder.averaged()
+            rungs += [rung for rung in found if rung.weight]
     return fit._replace(posterior=Ladder(fit.posterior, rungs)) if rungs else fit

@@ -14,6 +14,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, Matern,
 
 from skdgp._engine.forms.bends import Bends, evening_strengths
 from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.levels import TRAITS, Levels, Own
 from skdgp._engine.forms.likelihood import Conditioned, Table, log_likelihood
 from skdgp._engine.forms.scoring import Scorer
 from skdgp._engine.forms.terms import Joint, Product, Ridge, Trend
@@ -88,6 +89,50 @@ def test_slopes_the_diagonal_and_the_smooth_product_agree_with_the_matrix(form):
     assert_allclose(form.diagonal(QUERIES), form.matrix(QUERIES, QUERIES).diagonal())
     assert_allclose(form.applied(QUERIES, X, W[0]), form.matrix(QUERIES, X) @ W[0], atol=1e-11)
     assert_allclose(Form.restore(form.state()).theta, form.theta)
+
+
+def with_codes(rows):
+    """In two more columns, of three and two levels."""
+    return np.column_stack([rows, np.arange(len(rows)) % 3, np.arange(len(rows)) // 2 % 2])
+
+
+@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize("traits", [(), *((t,) for t in TRAITS), (*TRAITS, "place")], ids=str)
+def test_levels_and_their_own_terms_have_the_right_derivatives(name, traits):
+    def drawn(parts):
+        return {part: 0.4 * rng.standard_normal(len(part.priors())) for part in parts}
+
+    rng, form = np.random.default_rng(3), form_of(name, 2.5)
+    form = replace(
+        form,
+        terms=form.terms | drawn([Own((0, 1), 3), Own((2,), 3, 1), Own((), 4)]),
+        levels=drawn([Levels(3, 3, traits), Levels(4, 2)]),
+    )
+    table, queries = TABLE._replace(X=with_codes(X)), form.points(with_codes(QUERIES))
+    points, state = form.points(table.X), Conditioned(form, table, differentiable=True)
+    K = form.matrix(points, points) + np.diag(form.noises(points) + table.known_noise)
+    assert state.log_likelihood == pytest.approx(multivariate_normal(cov=K).logpdf(table.y))
+    expected = differences(lambda theta: -log_likelihood(form.at(theta), table), form.theta)
+    assert_allclose(state.derivatives()[0], expected, rtol=1e-4, atol=1e-5)
+
+    def total(A):
+        A = np.hstack([A, queries[:, 3:]])
+        return (form.matrix(A, points) * W).sum(1) + 2 * form.diagonal(A)
+
+    W = rng.standard_normal((6, 20))
+    slopes = form.slopes(queries, points, W, 2.0)
+    assert_allclose(slopes[:, :3], differences(total, queries[:, :3]), atol=1e-6)
+    assert_allclose(form.diagonal(queries), form.matrix(queries, queries).diagonal())
+    assert_allclose(
+        Form.restore(form.state()).matrix(queries, points), form.matrix(queries, points)
+    )
+
+
+def test_the_covariance_between_levels_is_positive_for_any_parameters():
+    levels = Levels(0, 7, ("scale", "closeness", "place", "place"))
+    for theta in 2 * np.random.default_rng(0).standard_normal((50, len(levels.priors()))):
+        B = levels.matrix(theta)
+        assert np.linalg.eigvalsh(B / np.sqrt(np.outer(*[B.diagonal()] * 2))).min() > -1e-12
 
 
 def test_scoring_climbs_as_high_as_scikit_learns_optimiser():

@@ -136,6 +136,14 @@ def peak_bytes(work):
         tracemalloc.stop()
 
 
+@pytest.fixture
+def small_screening(monkeypatch):
+    """Its arrays are of fixed sizes, which count too."""
+    for name, size in {"SAMPLE_ROWS": 40, "CROWD": 1000, "BLOCK_ROWS": 500}.items():
+        monkeypatch.setattr(f"skdgp._engine.screening.outliers.{name}", size)
+
+
+@pytest.mark.usefixtures("small_screening")
 def test_a_memmap_is_neither_copied_nor_converted_whole(tmp_path, monkeypatch):
     monkeypatch.setattr("skdgp._estimator.scaling.BLOCK_ELEMENTS", 2**14)
     monkeypatch.setattr("skdgp._engine.inducing.start.START_ROWS", 100)  # its matrices count too
@@ -159,6 +167,7 @@ VIEWS = {
 }
 
 
+@pytest.mark.usefixtures("small_screening")
 @pytest.mark.parametrize(
     ("dtype", "order", "view"),
     [

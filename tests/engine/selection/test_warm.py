@@ -60,7 +60,11 @@ def test_the_extended_likelihood_is_that_of_all_the_runs():
 
 @pytest.mark.parametrize("change", ["surprise", "edited", "reordered", "setting"])
 def test_anything_else_is_tuned(monkeypatch, change):
-    model, rows, y = warm(noise_level=0.002).fit(X[:100], Y[:100]), np.arange(101), Y.copy()
+    model, rows, y = (
+        warm(noise_level=0.002, outliers="keep").fit(X[:100], Y[:100]),
+        np.arange(101),
+        Y.copy(),
+    )
     y[100] += change == "surprise"
     y[3] += 0.01 * (change == "edited")
     rows[:2] = rows[1::-1] if change == "reordered" else rows[:2]
