@@ -34,10 +34,13 @@ class Structure:
         Each member in words, which are for reading and may change between releases.
     weights : tuple of float
         Their shares in every prediction, which sum to 1.
+    remarks : tuple of str
+        On levels that have a model of their own beside the members.
     """
 
     members: tuple[str, ...]
     weights: tuple[float, ...]
+    remarks: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.members)
@@ -46,7 +49,8 @@ class Structure:
         return zip(self.members, self.weights, strict=True)
 
     def __repr__(self) -> str:
-        return "\n".join(f"{weight:4.0%}  {member}" for member, weight in self)
+        lines = [f"{weight:4.0%}  {member}" for member, weight in self]
+        return "\n".join([*lines, *(f"      {remark}" for remark in self.remarks)])
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -70,10 +74,11 @@ class Wording:
         """Members that read alike are shown as one."""
         weights: dict[str, float] = {}
         for weight, member in members:
-            words = "; ".join([self.member(member), *(self._rung(*rung) for rung in member.rungs)])
+            words = self.member(member)
             weights[words] = weights.get(words, 0.0) + weight
         order = sorted(weights, key=lambda words: -weights[words])
-        return Structure(tuple(order), tuple(weights[words] for words in order))
+        remarks = tuple(self._rung(*rung) for rung in members[0][1].rungs)
+        return Structure(tuple(order), tuple(weights[words] for words in order), remarks)
 
     def tell(self, verb: str, member: Description, remark: str) -> None:
         progress.say(f"{verb} {self.member(member)}: {remark}")

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LABELS = {
-    "mean": "Mean",
-    "std": "Standard deviation",
-    "error": "Absolute error",
+    "mean": "Mean of {}",
+    "std": "Standard deviation of {}",
+    "error": "Absolute error of {}",
     "failure": "Chance of failure",
 }
 
@@ -160,7 +160,7 @@ class SurfaceDisplay:
             grid=None if at_runs else section.grid,
             runs=section.runs[:, section.indices] if at_runs or show_runs else None,
             feature_names=section.names,
-            label=f"{_LABELS[kind]} of {name_target(y, target)}",
+            label=_LABELS[kind].format(name_target(y, target)),
             levels=section.levels,
         ).plot(ax, **color_kwargs)
 

@@ -24,7 +24,7 @@ CROWD = 20_000  # runs that stand for all, beside those with the greatest errors
 WATCHED = 200  # of those, at least
 BLOCK_ROWS = 2**12
 SLIGHTEST = 0.2  # an input's relevance, as a share of the greatest
-APART = 1e3  # two levels, in length scales
+BETTER = 0.05  # nats a run, by which a second scale must suit the runs better to overrule the first
 EXCUSED = 5.0  # stds of a run's known noise
 
 
@@ -72,7 +72,7 @@ def _wild(
     metric[levels] = 0
     metric /= metric.max() or 1.0
     relevant = X[:, (metric > SLIGHTEST) & (X.std(0) > 0)]
-    metric[levels] = APART
+    metric[levels] = verdict.APART
     points = X * metric.clip(min=SLIGHTEST)
     found = verdict.suspects(points, table.y, errors, variances, sound)
     for codes in X[:, levels].T.astype(int):
@@ -108,7 +108,8 @@ def wild_runs(problem: Problem) -> ndarray:
     """The rows of outliers, in a problem whose y and known noise are in any units."""
     rows, verdicts = subset(problem.rng("crowd"), len(problem.runs), CROWD), []
     for gauge in Gauge.options(problem.runs.y[rows]) if len(rows) >= FEWEST_ROWS else ():
-        verdicts.append(_judged(problem, gauge, rows))
+        wild, misfit = _judged(problem, gauge, rows)
+        verdicts.append((wild, misfit + BETTER * len(verdicts)))
         if not len(verdicts[0][0]):
             break
     return min(verdicts, key=lambda found: found[1])[0] if verdicts else rows[:0]

@@ -24,7 +24,9 @@ NEIGHBORS = (1, 2, 4, 8)
 SHARES = (0.3, 0.03, 0.003)  # of a suspect's error, that a neighbour's may echo
 COINCIDENCE = 0.02
 ONE_SIDED = 0.04  # the chance, for runs at random, of lying as far to one side
+APART = 1e3  # two levels, in length scales
 KIN = 12  # nearest runs, among which one may resemble a suspect
+FARTHER = 5.0  # than the very nearest, at most
 LIKENESS = 0.25  # of the suspect's error
 OUTERMOST = 0.2  # and of being the last along some input
 GROSS = 300.0  # an error, in y's spread, that the edge of the design does not excuse
@@ -104,11 +106,12 @@ def _excesses(points: ndarray, y: ndarray, errors: ndarray, sound: ndarray) -> n
 
 
 def unmatched(rows: ndarray, points: ndarray, y: ndarray, errors: ndarray) -> ndarray:
-    """Those of the rows that no sound run nearby resembles, as one across a cliff would."""
+    """Those of the rows that no near sound run of their levels resembles, as across a cliff."""
     sound = np.setdiff1d(np.arange(len(y)), rows)
-    count = min(KIN, len(sound))
-    near = sound[KDTree(points[sound]).query(points[rows], count)[1].reshape(len(rows), -1)]
-    return rows[np.abs(y[near] - y[rows, None]).min(1) > LIKENESS * np.abs(errors[rows])]
+    distances, near = KDTree(points[sound]).query(points[rows], KIN, distance_upper_bound=APART / 2)
+    gaps = np.abs(np.append(y[sound], np.inf)[near] - y[rows, None])
+    gaps[distances > FARTHER * distances[:, :1]] = np.inf
+    return rows[gaps.min(1) > LIKENESS * np.abs(errors[rows])]
 
 
 def suspects(
