@@ -106,7 +106,8 @@ def _judged(problem: Problem, gauge: Gauge, rows: ndarray) -> tuple[ndarray, flo
 
 def wild_runs(problem: Problem) -> ndarray:
     """The rows of outliers, in a problem whose y and known noise are in any units."""
-    rows, verdicts = subset(problem.rng("crowd"), len(problem.runs), CROWD), []
+    rows = subset(problem.rng("crowd"), len(problem.runs), CROWD)
+    verdicts: list[tuple[ndarray, float]] = []
     for gauge in Gauge.options(problem.runs.y[rows]) if len(rows) >= FEWEST_ROWS else ():
         wild, misfit = _judged(problem, gauge, rows)
         verdicts.append((wild, misfit + BETTER * len(verdicts)))
