@@ -4,9 +4,14 @@ from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING
 
-_HOMES = {"DeepGPRegressor": "_regressor", "sample_prior": "_prior"}
+_HOMES = {
+    "DeepGPRegressor": "_regressor",
+    "FieldRegressor": "_field_regressor",
+    "sample_prior": "_prior",
+}
 
 if TYPE_CHECKING:
+    from skdgp._field_regressor import FieldRegressor
     from skdgp._prior import sample_prior
     from skdgp._regressor import DeepGPRegressor
 else:
@@ -25,4 +30,4 @@ try:
 except PackageNotFoundError:  # a source tree that was never installed
     __version__ = "unknown"
 
-__all__ = ["DeepGPRegressor", "sample_prior"]
+__all__ = ["DeepGPRegressor", "FieldRegressor", "sample_prior"]

@@ -38,6 +38,15 @@ def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
     return estimator, X
 
 
+def final_step(estimator: Any) -> Any:
+    """Return the regressor inside any searches and pipelines, which need not be fitted."""
+    if isinstance(estimator, Pipeline):
+        return final_step(estimator[-1])
+    if isinstance(estimator, GridSearchCV | RandomizedSearchCV):
+        return final_step(estimator.estimator)
+    return estimator
+
+
 def judged_runs(estimator: Any, X: Any, y: Any) -> list[Any]:
     """Return X and y, without the failed runs if the model expects some."""
     return successes(unwrap(estimator)[0], X, y)

@@ -55,7 +55,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     By default it searches for the model that suits the runs: how smooth, in which form of the
     inputs and the output, with a gate at any jump, and with hidden layers that set the local length
     scale through exp(αf). It weighs the best on runs left out, and calibrates their intervals. X
-    and y are scaled internally, and each target gets a model of its own.
+    and y are scaled internally, and each target gets a model of its own. For many related targets,
+    use :class:`FieldRegressor`.
 
     Unlike in ``GaussianProcessRegressor``, ``normalize_y`` is True by default, and
     ``optimizer=None`` holds only the kernel: add ``n_layers=1`` to train nothing at all.

@@ -1,7 +1,10 @@
 """Judge an emulator's predictions and the uncertainty that it claims for them.
 
-The metrics take arrays of shape ``(n_rows,)`` or ``(n_rows, n_targets)`` and average over rows
-and targets alike. The scorers take ``(estimator, X, y)`` and go wherever scikit-learn has a
+The metrics take arrays of shape ``(n_rows,)``, ``(n_rows, n_targets)`` or, for a field,
+``(n_rows, *shape)``. They average over rows and outputs alike, and where there are several outputs
+they skip those whose truth is NaN.
+
+The scorers take ``(estimator, X, y)`` and go wherever scikit-learn has a
 ``scoring`` argument. They accept any regressor whose ``predict`` has ``return_std``, alone or
 inside pipelines, fitted searches and :class:`~sklearn.frozen.FrozenEstimator`. Under
 ``failed_runs="model"`` they score the runs that succeeded.
@@ -13,8 +16,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import erf
 from sklearn.metrics import r2_score
-from sklearn.utils import check_array
+from sklearn.utils import assert_all_finite, check_array
 
+from skdgp._estimator.held_out import field_r2
 from skdgp._predictive import check_level, judged_runs, predict_interval, predict_mean_std
 
 __all__ = [
@@ -56,7 +60,8 @@ def nash_sutcliffe_efficiency(y_true: ArrayLike, y_pred: ArrayLike) -> float:
     >>> nash_sutcliffe_efficiency([0, 2, 4], [0, 2, 3])
     0.875
     """
-    return float(r2_score(*_check_columns(y_true=y_true, y_pred=y_pred)))
+    y, mean = _check_columns(y_true=y_true, y_pred=y_pred)
+    return field_r2(y, mean) if np.isnan(y).any() else float(r2_score(y, mean))
 
 
 def coverage(y_true: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
@@ -107,7 +112,7 @@ def crps(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     >>> round(crps([0.0], mean=[0.0], std=[1.0]), 4)
     0.2337
     """
-    error, sigma = _check_gaussians(y_true, mean, std)
+    error, sigma = _known(*_check_gaussians(y_true, mean, std))
     with np.errstate(over="ignore"):
         z = np.divide(error, sigma, out=np.full_like(error, np.inf), where=sigma > 0)
         spread = (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
@@ -130,7 +135,8 @@ def negative_log_predictive_density(y_true: ArrayLike, mean: ArrayLike, std: Arr
     -------
     float
         Lower is better. A ``std`` of 0 gives the limit: ``inf`` if any such prediction is
-        wrong, and ``-inf`` if all of them are exact.
+        wrong, and ``-inf`` if all of them are exact. Among several outputs, one that is always
+        certain and exact is a constant, and is left out.
 
     Examples
     --------
@@ -139,6 +145,8 @@ def negative_log_predictive_density(y_true: ArrayLike, mean: ArrayLike, std: Arr
     0.9189
     """
     error, sigma = _check_gaussians(y_true, mean, std)
+    constant = ~((error > 0) | (sigma > 0)).any(axis=0)
+    error, sigma = _known(*(own[:, ~constant | constant.all()] for own in (error, sigma)))
     certain = sigma == 0
     if certain.any():
         return np.inf if error[certain].any() else -np.inf
@@ -313,24 +321,36 @@ def _fraction_inside(y_true: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> f
 
 
 def _check_columns(**arrays: ArrayLike) -> list[_Array]:
-    """Return finite arrays of one shape, (n_rows, n_targets), so that nothing broadcasts."""
-    columns = {}
+    """Return arrays of one shape, (n_rows, n_outputs), so that nothing broadcasts.
+
+    The first is the truth. If it has several outputs it may have gaps, which all then share.
+    """
+    checked, options = {}, {"ensure_2d": False, "allow_nd": True, "ensure_all_finite": False}
     for name, array in arrays.items():
         if np.asarray(array).ndim == 0:
             raise ValueError(f"{name} must have one value for each row, got {array!r}.")
-        checked = check_array(array, dtype=np.float64, ensure_2d=False, input_name=name)
-        columns[name] = checked.reshape(len(checked), -1)
-    if len({column.shape for column in columns.values()}) > 1:
-        shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
+        values = check_array(array, dtype=np.float64, input_name=name, **options)
+        checked[name] = values[:, None] if values.ndim == 1 else values
+    if len({values.shape for values in checked.values()}) > 1:
+        shapes = ", ".join(f"{name} {values.shape}" for name, values in checked.items())
         raise ValueError(f"The arrays must have the same shape (n_rows, n_targets), got {shapes}.")
-    return list(columns.values())
+    columns = [values.reshape(len(values), -1) for values in checked.values()]
+    gaps = np.isnan(columns[0])
+    gaps &= gaps.shape[1] > 1 and not gaps.all()
+    for name, values in zip(checked, columns, strict=True):
+        assert_all_finite(values[~gaps], input_name=name)
+    return [np.where(gaps, np.nan, values) for values in columns] if gaps.any() else columns
+
+
+def _known(*columns: _Array) -> list[_Array]:
+    return [values[~np.isnan(columns[0])] for values in columns]
 
 
 def _check_gaussians(y_true: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[_Array, _Array]:
     """Return the absolute errors and the standard deviations."""
     y, mu, sigma = _check_columns(y_true=y_true, mean=mean, std=std)
     if (sigma < 0).any():
-        raise ValueError(f"std must not be negative, got {sigma.min()}.")
+        raise ValueError(f"std must not be negative, got {np.nanmin(sigma)}.")
     return np.abs(y - mu), sigma
 
 
@@ -338,4 +358,4 @@ def _check_intervals(y_true: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> l
     y, low, high = _check_columns(y_true=y_true, lower=lower, upper=upper)
     if (low > high).any():
         raise ValueError("lower must not exceed upper. The order is (y_true, lower, upper).")
-    return [y, low, high]
+    return _known(y, low, high)

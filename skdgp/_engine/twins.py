@@ -95,14 +95,14 @@ def left_out(factor: ndarray, y: ndarray, twins: Twins) -> tuple[ndarray, ndarra
     """Errors and variances of y ~ N(0, LLᵀ), each given all but its twins.
 
     Freeing some values is least squares on their columns of L⁻¹, which keeps twice the digits
-    that a block of K⁻¹ would.
+    that a block of K⁻¹ would. Several columns of y share the variances.
     """
     W = triangles.inverse(factor)
     white = solve_triangular(factor, y, lower=True, check_finite=False)
     variances = 1 / np.einsum("ij,ij->j", W, W)
-    errors = white @ W * variances
+    errors = (white.T @ W * variances).T
     for rows, scored in twins.groups():
         Q, R = qr(W[:, rows], mode="economic", check_finite=False)
         root = lapack.dtrtri(R)[0][scored]
-        errors[rows[scored]], variances[rows[scored]] = root @ (white @ Q), (root**2).sum(1)
+        errors[rows[scored]], variances[rows[scored]] = root @ (Q.T @ white), (root**2).sum(1)
     return errors, variances

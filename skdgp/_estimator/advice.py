@@ -16,7 +16,18 @@ ROWS = 500  # at most, on which a fit is looked at
 AT_BOUND = 0.01  # in the log, since stochastic training does not come to rest on a bound
 HARMLESS_NOISE = 0.01  # of y's variance
 HIGH_LEVEL = 5.0  # y's mean, in stds
+MANY_TARGETS = 20
 ROUNDING = 1e-14  # of a prior variance
+
+
+def point_to_fields(settings: Settings, data: Data) -> None:
+    """Before the wait, and not after it."""
+    if (count := data.columns.shape[1]) >= MANY_TARGETS and settings.n_targets is None:
+        warn(
+            f"y has {count:,} targets, and each gets a model of its own. For a curve, an image or "
+            "other related outputs, skdgp.FieldRegressor is far quicker. To keep separate models "
+            f"without this warning, set n_targets={count}."
+        )
 
 
 def review(

@@ -93,7 +93,7 @@ def _by_dtype(column: Any, name: Any, *, numbers_stay: bool) -> bool:
     words = [level for level in present if not _is_number(level)]
     if words and len(present) - len(words) > max(MOST_NUMBERS, 4 * len(words)):
         raise ValueError(
-            f"Column {name!r} of X holds numbers, but also {_some(words)}. Correct those rows, or "
+            f"Column {name!r} of X holds numbers, but also {some(words)}. Correct those rows, or "
             "name the column in categorical_features."
         )
     if words:
@@ -122,8 +122,10 @@ def _named(wanted: Any, names: list[Any]) -> list[int]:
     return sorted({entry if isinstance(entry, int) else names.index(entry) for entry in entries})
 
 
-def _some(values: Sequence[Any]) -> str:
-    rest = f" and {len(values) - MOST_SHOWN} more" if len(values) > MOST_SHOWN else ""
+def some(values: Sequence[Any], count: int | None = None) -> str:
+    """The first few, of ``count`` in all."""
+    count = count or len(values)
+    rest = f" and {count - MOST_SHOWN:,} more" if count > MOST_SHOWN else ""
     return ", ".join(map(repr, values[:MOST_SHOWN])) + rest
 
 
@@ -152,7 +154,7 @@ class Categories:
             name = column_names(X)[j]
             if _is_identifier(columns_of(X)[j], levels):
                 raise ValueError(
-                    f"Column {name!r} of X has a different value in every row ({_some(levels)}), "
+                    f"Column {name!r} of X has a different value in every row ({some(levels)}), "
                     "so it is an identifier, from which nothing can be learnt. Drop it, or make it "
                     "the frame's index."
                 )
@@ -168,7 +170,7 @@ class Categories:
             found = levels_of(column, name) if j in self.levels else ()
             if new := [level for level in found if level not in self.levels[j]]:
                 raise ValueError(
-                    f"Column {name!r} of X has the new level {_some(new)}, and partial_fit cannot "
+                    f"Column {name!r} of X has the new level {some(new)}, and partial_fit cannot "
                     "add one. Put every level in the first chunk, or call fit."
                 )
 
@@ -180,8 +182,8 @@ class Categories:
         places, values = {level: code for code, level in enumerate(self.levels[j])}, _values(column)
         if unseen := [level for level in levels_of(column, name) if level not in places]:
             warn(
-                f"Column {name!r} of X has {_some(unseen)}, which fit did not see among "
-                f"{_some(self.levels[j])}. It is predicted as any of those, with a wide std."
+                f"Column {name!r} of X has {some(unseen)}, which fit did not see among "
+                f"{some(self.levels[j])}. It is predicted as any of those, with a wide std."
             )
         known = {value: places.get(as_level(value), UNSEEN) for value in set(values)}
         return np.array([known[value] for value in values], dtype=np.float64)

@@ -78,6 +78,11 @@ COUNT, NATURAL = _from(Integral, 1), _from(Integral, 0)
 NON_NEGATIVE, POSITIVE = _from(Real, 0), _from(Real, 0, strict=True)
 SMOOTHNESS = _among(Real, *NUS)
 JOBS = Rule("an int other than 0", lambda v: isinstance(v, Integral) and v != 0, Integral)
+REGRESSOR = Rule(
+    "an object with fit and predict",
+    lambda v: hasattr(v, "fit") and hasattr(v, "predict"),
+    ("HasMethods", {"methods": ["fit", "predict"]}),
+)
 DEVICE = Rule("a torch.device", _is_device, ("HasMethods", {"methods": ["__enter__"]}))
 
 CONSTRAINTS: dict[str, list[Rule]] = {
@@ -116,6 +121,13 @@ CONSTRAINTS: dict[str, list[Rule]] = {
     "normalize_y": [BOOLEAN],
     "copy_X_train": [BOOLEAN],
     "n_targets": [COUNT, NONE],
+}
+
+
+FIELD_CONSTRAINTS: dict[str, list[Rule]] = {
+    "estimator": [NONE, REGRESSOR],
+    "n_components": [COUNT, _among(str, "auto")],
+    **{name: CONSTRAINTS[name] for name in ("n_jobs", "verbose", "random_state")},
 }
 
 

@@ -103,6 +103,7 @@ def fit(
 ) -> dict[str, Any]:
     """The attributes of the fitted estimator. ``given`` is X and y before they were checked."""
     require_agreement(settings, given, data, team)
+    advice.point_to_fields(settings, data)
     if settings.failed_runs == "model":
         screening.check_successes(data)
     n_rows = sum(team.each(lambda: int(data.counts.max())))

@@ -28,15 +28,20 @@ def saved(state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
-def restored(state: dict[str, Any]) -> dict[str, Any]:
-    state = dict(state)
+def version_of(state: dict[str, Any]) -> int:
+    """It is taken out of the state."""
     version = state.pop(VERSION_KEY)
     if version > FORMAT_VERSION:
         raise ValueError(
             f"This model was saved in format version {version}, by a newer skdgp. This release "
             f"reads versions up to {FORMAT_VERSION}. Upgrade skdgp to open it."
         )
-    for older in range(version, FORMAT_VERSION):
+    return int(version)
+
+
+def restored(state: dict[str, Any]) -> dict[str, Any]:
+    state = dict(state)
+    for older in range(version_of(state), FORMAT_VERSION):
         state = MIGRATIONS[older](state)
     if state.pop(PATH_KEY, False):
         state["checkpoint"] = Path(state["checkpoint"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,11 +40,12 @@ class Screened(NamedTuple):
         return cls(data, [np.zeros(0, dtype=int)] * data.columns.shape[1], False)
 
 
-def _posed(settings: Settings, data: Data, runs: Runs, seed: int) -> Problem:
-    scales = tuple(np.full(data.X.shape[1], end) for end in DEFAULT_BOUNDS["log_scale"])
+def plain_problem(runs: Runs, levels: dict[int, int], seed: int, device: Any) -> Problem:
+    """With no settings of the user's."""
+    scales = tuple(np.full(runs.X[:1].shape[1], end) for end in DEFAULT_BOUNDS["log_scale"])
     search = Search(DEFAULT_BOUNDS | {"log_scale": (scales[0], scales[1])})
-    problem = Problem(runs, len(runs), Architecture(), search, seed=seed, device=settings.device)
-    return replace(problem, levels=data.levels)
+    problem = Problem(runs, len(runs), Architecture(), search, seed=seed, device=device)
+    return replace(problem, levels=levels)
 
 
 def _known_noise(settings: Settings, data: Data, j: int, y: Rows) -> Rows:
@@ -68,7 +69,7 @@ def _outliers(settings: Settings, data: Data, X: Rows, j: int, seed: int) -> lis
         rows = rows_where(column, lambda y: np.isfinite(y) & (low <= y) & (y <= high))
     y = View(column, rows, lambda values: values.astype(np.float64))
     runs = Runs(View(X, rows), y, View(_known_noise(settings, data, j, y), rows))
-    wild = wild_runs(_posed(settings, data, runs, seed))
+    wild = wild_runs(plain_problem(runs, data.levels, seed, settings.device))
     return [filled, wild if rows is None else rows[wild]]
 
 
@@ -139,6 +140,8 @@ def with_failures(settings: Settings, data: Data, targets: list[Target], seed: i
         key = failed.tobytes() + units.x_shift.tobytes() + units.x_scale.tobytes()
         if key not in found:
             runs = Runs(units.inputs(data.X), np.where(failed, 1.0, -1.0), np.zeros(len(y)))
-            found[key] = fit_failures(_posed(settings, data, runs, seed), failed)
+            found[key] = fit_failures(
+                plain_problem(runs, data.levels, seed, settings.device), failed
+            )
         result.append(replace(target, failures=found[key]))
     return result

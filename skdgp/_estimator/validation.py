@@ -88,6 +88,8 @@ def check_targets(X: np.ndarray, y: Any, n_targets: int | None, *, may_fail: boo
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     y = _with_gaps_as_nan(y)
+    if getattr(y, "ndim", 0) > 2:
+        raise ValueError(f"y has the shape {y.shape}. Use skdgp.FieldRegressor for such outputs.")
     y = check_array(y, dtype="numeric", ensure_2d=False, ensure_all_finite=False, input_name="y")
     check_consistent_length(X, y)
     if y.dtype.kind in "Mm":

@@ -147,7 +147,8 @@ class SurfaceDisplay:
             regressor, seen = unwrap(estimator, points)
             if not hasattr(regressor, "predict_failure"):
                 raise TypeError('kind="failure" needs a DeepGPRegressor with failed_runs="model".')
-            values = pick_target(regressor.predict_failure(seen), target)
+            values = regressor.predict_failure(seen)
+            values = values if values.ndim == 1 else pick_target(values, target)
         else:
             values = pick_target(estimator.predict(points), target)
         if kind == "error":

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import _safe_indexing, check_array, check_consistent_length, check_scalar
 
-from skdgp._estimator.held_out import models_failures
 from skdgp._predictive import unwrap
 
 
@@ -20,6 +19,7 @@ def pick_target(values: ArrayLike, target: int, ndim: int = 1) -> NDArray[np.flo
     array = np.asarray(values, dtype=np.float64)
     if array.ndim == ndim:
         array = array[..., np.newaxis]
+    array = array.reshape(*array.shape[:ndim], -1)  # a field's outputs count in C order
     check_target(target, array.shape[-1])
     return array[..., target]
 
@@ -28,9 +28,14 @@ def check_outputs(estimator: Any, X: ArrayLike, y: ArrayLike, target: int) -> ND
     """Return one target's column of the user's y, which has gaps only if the model expects some."""
     if y is None:
         raise ValueError("This plot needs y, the true outputs at X.")
-    finite = not models_failures(unwrap(estimator)[0])
+    finite = not hasattr(unwrap(estimator)[0], "predict_failure")
     outputs = check_array(
-        y, dtype=np.float64, ensure_2d=False, ensure_all_finite=finite, input_name="y"
+        y,
+        dtype=np.float64,
+        ensure_2d=False,
+        allow_nd=True,
+        ensure_all_finite=finite,
+        input_name="y",
     )
     check_consistent_length(X, outputs)
     return pick_target(outputs, target)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skdgp import DeepGPRegressor
+from skdgp import DeepGPRegressor, FieldRegressor
 from skdgp._engine.selection import boundary
 from skdgp._estimator.persistence import FORMAT_VERSION
 
@@ -42,11 +42,24 @@ def models(X):
     yield "campaign", campaign.fit(np.column_stack([X[:60, 0], level, b[:60]]), y, 1e-4)
 
 
+def write_field(folder, X, queries):
+    """With gaps, failed runs, a constant output and noise. Its answers differ in kind."""
+    a, b, t = X[:30, :1] / 10, X[:30, 1:], np.linspace(0, 1, 36)
+    Y = t * np.sin(5 * t * a + b) + t * np.random.default_rng(0).normal(0, 0.01, (30, 36))
+    Y[3, 5:9] = Y[a[:, 0] > 0.8] = np.nan
+    model = FieldRegressor(n_components=2, random_state=0).fit(X[:30], Y.reshape(30, 4, 9))
+    (folder / "field.pickle").write_bytes(pickle.dumps(model, protocol=4))
+    mean, std = model.predict(queries, return_std=True)
+    samples, failure = model.sample_y(queries, 2), model.predict_failure(queries)
+    np.savez(folder / "field.npz", X=queries, mean=mean, std=std, samples=samples, failure=failure)
+
+
 def main():
     folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
     boundary.FIRST_ROWS, boundary.EXPERT_ROWS = 40, 60  # so that a small model has experts
     X, points = np.split(np.random.default_rng(0).uniform(size=(212, 2)) * [10, 1], [200])
+    write_field(folder, X, points)
     for name, model in models(X):
         queries = points if model.n_features_in_ == 2 else np.insert(points, 1, [0, 1] * 6, 1)
         print(name, model.structure_, sep="\n")

@@ -2,7 +2,9 @@
 
 On u, which runs from 0 to 1 across the runs, the bend is log(1 + (e^κ − 1) u) / κ. Its slope falls
 by e^κ from one end to the other, so κ = 0 is no bend, and κ = log(high / low) is the logarithm.
-Where the logarithm's argument has left its range by a factor of ``MARGIN``, the bend goes straight.
+Where the logarithm's argument has left its range by a factor of ``MARGIN``, the bend goes straight
+at its flat end. At its steep end that would fling a row just beyond the runs far away, so there it
+goes on as the logarithm's mirror image.
 """
 
 from __future__ import annotations
@@ -38,10 +40,15 @@ class Bends:
 
     def __call__(self, X: ndarray) -> ndarray:
         rise, curved = self._rise(X)
-        return self._unit * (np.log1p(curved) + (rise - curved) / (1 + curved) - self._middle)
+        values = np.log1p(curved) - self._middle
+        if (beyond := rise - curved).any():
+            beyond /= 1 + curved
+            values += np.where(beyond > 0, beyond, -np.log1p(np.abs(beyond)))
+        return self._unit * values
 
     def slopes(self, X: ndarray) -> ndarray:
-        return self._unit * self._gain / (1 + self._rise(X)[1])
+        rise, curved = self._rise(X)
+        return self._unit * self._gain / (1 + curved + (curved - rise).clip(min=0))
 
     def rates(self, X: ndarray) -> ndarray:
         """The derivative for κ."""

@@ -24,7 +24,10 @@ NEGLIGIBLE_NOISE = 1e-8  # up to this it steadies the algebra, and describes no 
 
 
 class Table(NamedTuple):
-    """Runs as NumPy arrays."""
+    """Runs as NumPy arrays.
+
+    A y with several columns counts as one output, whose yyᵀ is the sum of theirs.
+    """
 
     X: ndarray
     y: ndarray
@@ -103,7 +106,7 @@ class Conditioned:
     @property
     def misfit(self) -> float:
         """yᵀK⁻¹y / n: the factor on all variances that would suit the runs best."""
-        return float(self.table.y @ self.weights) / len(self.weights)
+        return float(np.vdot(self.table.y, self.weights)) / len(self.weights)
 
     @property
     def log_likelihood(self) -> float:
@@ -125,7 +128,8 @@ class Conditioned:
         form, w, bent = self.form, self.weights, list(self.form.bent)
         pairs, W = self._pairs, triangles.inverse(self.factor)
         M = pairs.packed(lapack.dlauum(W, lower=True, overwrite_c=True)[0].T)
-        M -= pairs.of(np.multiply.outer, w)
+        M -= pairs.of(np.inner if w.ndim > 1 else np.multiply.outer, w)
+        w = w.sum(1) if w.ndim > 1 else w  # which stands for all columns in the curvature
         by_noise = pairs.diagonal(M) / self.noise
         if self.table.fixed is not None:
             M *= pairs.packed(np.triu(self.table.fixed[0]))

@@ -26,6 +26,15 @@ def held() -> Iterator[list[Notice]]:
         _held.reset(token)
 
 
+@contextmanager
+def each_once() -> Iterator[None]:
+    """For work in which many models may say the same."""
+    with held() as notices:
+        yield
+    for notice in dict.fromkeys(notices):
+        warn(*notice)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if (notices := _held.get()) is not None:
         notices.append((message, category))

@@ -148,13 +148,14 @@ def test_scoring_climbs_as_high_as_scikit_learns_optimiser():
 
 
 @pytest.mark.parametrize("strength", [-25.0, -1.0, 0.0, 3.0, 25.0])
-def test_a_bend_rises_and_goes_straight_far_beyond_the_runs(strength):
+def test_a_bend_rises_and_stays_tame_beyond_the_runs(strength):
     bend = Bends(np.array([1.0]), np.array([5.0]), np.array([strength]))
     x = np.r_[-1e12, np.linspace(-20, 30, 500), 1e12][:, None]
     assert (np.diff(bend(x), axis=0) > 0).all()
-    assert_allclose(bend.slopes(x[[0, -1]]), bend.slopes(10 * x[[0, -1]]))
-    inside = np.linspace(1.5, 4.5, 7)[:, None]
-    assert_allclose(bend.slopes(inside), differences(bend, inside)[..., 0], rtol=1e-5)
+    near, ends = bend(np.array([[0.9], [5.1]])), bend(np.array([[1.0], [5.0]]))
+    assert np.abs(near - ends).max() < np.ptp(ends)
+    points = np.linspace(-9.5, 14.5, 25)[:, None]
+    assert_allclose(bend.slopes(points), differences(bend, points)[..., 0], rtol=1e-5)
 
 
 def test_the_logarithm_is_a_bend_and_evens_an_input_over_decades():

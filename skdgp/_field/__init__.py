@@ -1,0 +1,1 @@
+"""Between ``FieldRegressor`` and the engine. Its modules load torch, so they are imported late."""

@@ -1,0 +1,122 @@
+"""The regressors of a field's coefficients: fitting them, judging them and asking them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from sklearn.base import clone
+from sklearn.utils import _safe_indexing
+
+from skdgp._engine.calibration import coverage_factor, optimism
+from skdgp._engine.numerics import notices
+from skdgp._predictive import predict_mean_std, unwrap
+from skdgp._regressor import DeepGPRegressor
+
+FOLDS = 5
+SEARCHED = 15  # numbers that a search for a form is worth
+
+
+class Component(NamedTuple):
+    regressor: Any  # of a coefficient over its ``unit``
+    unit: float
+    stretch: float = 1.0  # on the regressor's std
+    weight: float = 1.0  # beside the GP that all outputs share
+    shared_std: float = 0.0  # this coefficient's multiple of that GP's
+
+
+class Judged(NamedTuple):
+    component: Component
+    mean: ndarray  # of some runs, left out
+    variance: ndarray
+    flattery: float = 1.0  # by which those understate the squared errors, as a search saw the runs
+
+
+def _seeded(estimator: Any, seed: int) -> Any:
+    """A clone, with a seed wherever it has none."""
+    model = clone(estimator)
+    params = model.get_params().items()
+    unset = [name for name, value in params if name.endswith("random_state") and value is None]
+    return model.set_params(**dict.fromkeys(unset, seed))
+
+
+def _moments(regressor: Any, X: Any) -> ndarray:
+    return np.array([np.ravel(values) for values in predict_mean_std(regressor, X)])
+
+
+def _by_folds(estimator: Any, X: Any, y: ndarray, rows: ndarray, seed: int) -> ndarray:
+    """If the rows are a small part of all, one fold holds them."""
+    found = np.array([np.zeros(len(rows)), np.ones(len(rows))])
+    count = min(-(-FOLDS * len(rows) // len(y)), len(rows))
+    for places in np.array_split(np.random.default_rng(seed).permutation(len(rows)), count):
+        others = np.delete(np.arange(len(y)), rows[places])
+        model = _seeded(estimator, seed).fit(_safe_indexing(X, others), y[others])
+        found[:, places] = _moments(model, _safe_indexing(X, rows[places]))
+    return found
+
+
+def judged(
+    estimator: Any, X: Any, values: ndarray, doubts: ndarray, rows: ndarray, seed: int
+) -> Judged:
+    """Fitted to a coefficient's values, whose ``doubts`` are the variances that gaps leave."""
+    unit, model = float(values.std()) or 1.0, _seeded(estimator, seed)
+    ours, y = isinstance(model, DeepGPRegressor), values / unit
+    model.fit(X, y, **({"noise_variance": doubts / unit**2} if ours and doubts.any() else {}))
+    inner, stretch, flattery = unwrap(model)[0], 1.0, 1.0
+    if isinstance(inner, DeepGPRegressor) and inner.conditioning_ != "inducing":
+        mean, std = (own[rows] for own in inner._leave_one_out())
+        flattery = optimism(len(y), SEARCHED)
+    else:
+        with notices.held():
+            mean, std = _by_folds(estimator, X, y, rows, seed)
+        std = np.maximum(std, 1e-12)
+        stretch = (
+            coverage_factor(y[rows] - mean, std**2, doubts[rows] / unit**2, np.ones(len(rows)))
+            ** 0.5
+        )
+    if not (np.isfinite(mean).all() and np.isfinite(std).all()):
+        raise ValueError(f"{type(inner).__name__} predicted NaN or infinity for a coefficient.")
+    return Judged(
+        Component(model, unit, stretch), unit * mean, (unit * stretch * std) ** 2, flattery
+    )
+
+
+class Rows(NamedTuple):
+    """The same inputs, as the user gave them and as numbers with codes for these levels."""
+
+    given: Any
+    coded: ndarray
+    levels: dict[int, tuple[Any, ...]]
+
+
+def _target(component: Component, rows: Rows) -> Any:
+    """The model behind a regressor of ours, which can skip checks that the rows have passed."""
+    regressor = component.regressor
+    direct = isinstance(regressor, DeepGPRegressor) and regressor._levels == rows.levels
+    return regressor._targets[0] if direct else None
+
+
+def mean_of(component: Component, rows: Rows) -> ndarray:
+    target = _target(component, rows)
+    mean = target.mean(rows.coded) if target else component.regressor.predict(rows.given)
+    return component.unit * np.ravel(mean)
+
+
+def moments_of(component: Component, rows: Rows) -> ndarray:
+    """The mean and the std, (2, n)."""
+    target = _target(component, rows)
+    mean, std = (
+        target.mean_and_std(rows.coded) if target else _moments(component.regressor, rows.given)
+    )
+    return component.unit * np.array([mean, component.stretch * std])
+
+
+def standard_draws(component: Component, rows: Rows, count: int, seed: int) -> ndarray | None:
+    """(n, count) whole functions, about their mean and over their std, if it can draw any."""
+    regressor, X = unwrap(component.regressor, rows.given)
+    if not hasattr(regressor, "sample_y"):
+        return None
+    mean, std = _moments(regressor, X)[..., None]
+    draws = regressor.sample_y(X, count, random_state=seed).reshape(len(mean), count)
+    return np.divide(draws - mean, std, out=np.zeros_like(draws), where=std > 0)

@@ -1,0 +1,141 @@
+"""A fitted field: its coefficients' models, and the way from those to the outputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._engine import conditionings, prediction
+from skdgp._engine.fields.basis import column_blocks
+from skdgp._engine.fields.shared import SharedGP
+from skdgp._engine.fields.spread import Spread
+from skdgp._engine.numerics.modes import engine_mode
+from skdgp._engine.screening.failures import Failures
+from skdgp._estimator.scaling import ScaledRows
+from skdgp._field.components import Component, Rows, mean_of, moments_of, standard_draws
+from skdgp._field.outputs import Outputs
+
+
+class Coefficients(NamedTuple):
+    means: ndarray  # (n, r)
+    stds: ndarray  # (n, k), of the components
+    rest: ndarray  # (n,), the std of the GP for all others
+
+
+@dataclass(frozen=True)
+class Field:
+    x_shift: ndarray
+    x_scale: ndarray
+    outputs: Outputs
+    components: list[Component]
+    whole: SharedGP  # of the components
+    rest: SharedGP  # of the other coefficients
+    spread: Spread
+    failures: Failures
+
+    def _scaled(self, rows: Rows) -> ndarray:
+        """The shared GPs take an unseen level as the first."""
+        X = ScaledRows(rows.coded, self.x_shift, self.x_scale)[:]
+        X[:, list(rows.levels)] = X[:, list(rows.levels)].clip(min=0)
+        return X
+
+    def _means(self, rows: Rows) -> ndarray:
+        X = self._scaled(rows)
+        means = self.whole.mean(X)
+        for j, own in enumerate(self.components):
+            means[:, j] += own.weight * (mean_of(own, rows) - means[:, j])
+        return np.hstack([means, self.rest.mean(X)])
+
+    def coefficients(self, rows: Rows) -> Coefficients:
+        X, unseen = self._scaled(rows), (rows.coded[:, list(rows.levels)] < 0).any(1)
+        means, shared = self.whole.mean(X), np.sqrt(self.whole.variance(X))
+        stds, rest = np.empty_like(means), self.rest.variance(X)
+        for j, own in enumerate(self.components):
+            theirs = np.array([means[:, j], own.shared_std * shared])
+            means[:, j], stds[:, j] = theirs + own.weight * (moments_of(own, rows) - theirs)
+            stds[unseen, j] = np.hypot(stds[unseen, j], (1 - own.weight) * own.unit)
+        rest[unseen] += 2.0  # two levels' difference, in outputs of unit size
+        return Coefficients(np.hstack([means, self.rest.mean(X)]), stds, np.sqrt(rest))
+
+    def _values(self, coefficients: ndarray) -> ndarray:
+        shift, scale, varying = self.outputs
+        values = np.tile(shift, (len(coefficients), 1))
+        for own in column_blocks(len(values), len(varying)):
+            values[:, varying[own]] += coefficients @ self.spread.W[:, own] * scale[own]
+        return values
+
+    def patterns(self) -> ndarray:
+        """(k, outputs), for coefficients of unit size."""
+        (shift, scale, varying), units = self.outputs, np.array([c.unit for c in self.components])
+        found = np.zeros((len(units), len(shift)))
+        found[:, varying] = units[:, None] * self.spread.W[: len(units)] * scale
+        return found
+
+    def mean(self, rows: Rows) -> ndarray:
+        return self._values(self._means(rows))
+
+    def mean_and_std(self, rows: Rows) -> tuple[ndarray, ndarray]:
+        (means, stds, rest), (shift, scale, varying) = self.coefficients(rows), self.outputs
+        std = np.tile(0 * shift, (len(means), 1))
+        for own in column_blocks(len(means), len(varying)):
+            std[:, varying[own]] = np.sqrt(self.spread.variances(stds, rest, own)) * scale[own]
+        return self._values(means), std
+
+    def samples(self, rows: Rows, count: int, rng: np.random.Generator) -> ndarray:
+        """(n, outputs, count)."""
+        (means, stds, rest), spread = self.coefficients(rows), self.spread
+        (n, k), X, (_, scale, varying) = stds.shape, self._scaled(rows), self.outputs
+        whole_root, rest_root = self.whole.correlation_root(X), self.rest.correlation_root(X)
+
+        def drawn(root: ndarray, size: int) -> ndarray:
+            return np.tensordot(root, rng.standard_normal((n, size, count)), 1)
+
+        standard = drawn(whole_root, k)
+        for j, component in enumerate(self.components):
+            draws = standard_draws(component, rows, count, int(rng.integers(2**31)))
+            if draws is not None:
+                standard[:, j] *= (1 - component.weight) ** 0.5
+                standard[:, j] += component.weight**0.5 * draws
+        others = spread.rest.T @ drawn(rest_root, len(spread.rest)) * rest[:, None, None]
+        errors = np.hstack([spread.mixing @ standard * stds[..., None], others])
+        samples = np.repeat(self._values(means)[..., None], count, -1)
+        for own in column_blocks(n * count, len(varying)):
+            found = spread.W[:, own].T @ errors
+            if spread.unseen[own].any():
+                sizes = np.outer(rest, np.sqrt(spread.unseen[own]))
+                found += drawn(rest_root, found.shape[1]) * sizes[..., None]
+            samples[:, varying[own]] += found * (spread.gain[own] * scale[own])[:, None]
+        return samples
+
+    def failure(self, rows: Rows) -> ndarray:
+        X = ScaledRows(rows.coded, self.x_shift, self.x_scale)
+        return prediction.in_blocks(self.failures.chance, X)
+
+    def state(self) -> dict[str, Any]:
+        """Plain arrays and numbers, and the components' regressors, which save themselves."""
+        return vars(self) | {
+            "outputs": self.outputs._asdict(),
+            "components": [own._asdict() for own in self.components],
+            "whole": self.whole.state(),
+            "rest": self.rest.state(),
+            "spread": dict(vars(self.spread)),
+            "failures": self.failures.state(),
+        }
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> Field:
+        with engine_mode():
+            failures = Failures.restore(state["failures"], conditionings.loader(None, "cpu"))
+        return cls(
+            state["x_shift"],
+            state["x_scale"],
+            Outputs(**state["outputs"]),
+            [Component(**own) for own in state["components"]],
+            SharedGP.restore(state["whole"]),
+            SharedGP.restore(state["rest"]),
+            Spread(**state["spread"]),
+            failures,
+        )

@@ -1,0 +1,81 @@
+"""The user's Y: checked, screened for fill values, and standardised output by output."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._engine.fields.basis import column_blocks
+from skdgp._engine.numerics.notices import warn
+from skdgp._engine.screening.fills import true_range
+from skdgp._estimator.categories import some
+
+ROUNDING = 4.0  # spacings of its size, within which an output is constant
+SUSPECT = 99.0  # no fill value is smaller
+
+
+class Outputs(NamedTuple):
+    """Y is shift + scale · Z at the outputs that vary, and shift at the others."""
+
+    shift: ndarray
+    scale: ndarray  # of those that vary
+    varying: ndarray  # their places
+
+
+def label(names: Any, shape: tuple[int, ...], j: int) -> Any:
+    if names is not None:
+        return names[j]
+    return tuple(map(int, np.unravel_index(j, shape))) if len(shape) > 1 else int(j)
+
+
+def _ends(Y: ndarray) -> tuple[ndarray, ndarray]:
+    return np.fmin.reduce(Y, 0), np.fmax.reduce(Y, 0)
+
+
+def blank_fills(Y: ndarray) -> ndarray:
+    """Make fill values NaN, and return their rows. A fill is the same number wherever it stands."""
+    ends, rows = np.array(_ends(Y)), np.zeros(len(Y), dtype=bool)
+    for value in set(np.nan_to_num([np.fmin.reduce(ends[0]), np.fmax.reduce(ends[1])]).tolist()):
+        holders = np.flatnonzero((ends == value).any(0) & (ends[0] < ends[1]))
+        ranges = [true_range([Y[:, j]]) for j in holders[:: len(holders) // 20 + 1]]
+        votes = [not low <= value <= high for low, high in ranges]
+        if abs(value) >= SUSPECT and 2 * sum(votes) > len(votes):
+            filled = value == Y
+            Y[filled], rows = np.nan, rows | filled.any(1)
+            listed = some(np.flatnonzero(filled.any(1)).tolist())
+            warn(
+                f"Y holds the fill value {value:g} in rows {listed}. It is taken as missing. If it "
+                "is true, use DeepGPRegressor(outliers='keep') as the estimator."
+            )
+    return np.flatnonzero(rows)
+
+
+def failed_runs(Y: ndarray) -> ndarray:
+    """A mask of those with no output."""
+    failed = np.isnan(np.fmax.reduce(Y, 1))
+    if failed.all():
+        raise ValueError(
+            f"Input y contains NaN or infinity everywhere: all {len(Y)} runs failed, so there is "
+            "no output to learn from."
+        )
+    return failed
+
+
+def standardised(Y: ndarray, names: Any, shape: tuple[int, ...]) -> tuple[ndarray, Outputs]:
+    """Z and its units. Y is overwritten."""
+    low, high = _ends(Y)
+    if len(empty := np.flatnonzero(np.isnan(low))):
+        listed = some([label(names, shape, j) for j in empty[:6]], len(empty))
+        warn(f"No run has a value for the outputs {listed}, so they are predicted as NaN.")
+    shift, reach = low / 2 + high / 2, high / 2 - low / 2
+    varying = np.flatnonzero(reach > ROUNDING * np.spacing(np.abs(shift)))
+    Z, scale = Y if len(varying) == len(low) else Y[:, varying], reach[varying]
+    for own in column_blocks(*Z.shape):
+        z = (Z[:, own] - shift[varying[own]]) / scale[own]
+        mean, std = np.nanmean(z, 0), np.nanstd(z, 0)
+        Z[:, own] = (z - mean) / std
+        shift[varying[own]] += mean * scale[own]
+        scale[own] *= std
+    return Z, Outputs(shift, scale, varying)

@@ -1,0 +1,312 @@
+"""``FieldRegressor``: the scikit-learn contract for a curve, an image or a table of outputs."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, MultiOutputMixin, RegressorMixin
+from sklearn.utils import check_consistent_length, check_scalar
+from sklearn.utils.validation import check_is_fitted
+
+from skdgp import _estimator as parts
+from skdgp._engine.numerics.notices import each_once
+from skdgp._estimator.categories import Categories
+from skdgp._estimator.constraints import FIELD_CONSTRAINTS, check_arguments, for_scikit_learn
+from skdgp._estimator.held_out import as_field, field_r2
+from skdgp._estimator.limits import MATRICES_TO_PREDICT, require_memory
+from skdgp._estimator.seeds import seed_from
+from skdgp._predictive import check_level, final_step, require_option
+from skdgp._regressor import DeepGPRegressor
+
+if TYPE_CHECKING:
+    from skdgp._field.components import Rows
+    from skdgp._field.model import Field
+
+
+class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """An emulator for many outputs at once: a curve, a spectrum, an image or a table.
+
+    It standardises each output, learns a basis, and fits a clone of ``estimator`` to each of the
+    leading coefficients. One stationary GP models all that those leave out. Runs left out choose
+    the number of components, and calibrate each output's std.
+
+    Parameters
+    ----------
+    estimator : regressor, default=None
+        The model of each coefficient. Its ``predict`` must take ``return_std``. None is a
+        :class:`DeepGPRegressor`.
+    n_components : int or "auto", default="auto"
+        The coefficients that get a model of their own. There are fewer if the runs span fewer.
+    n_jobs : int, default=None
+        Processes that fit components at once, as in :class:`DeepGPRegressor`.
+    verbose : int, default=0
+        1 shows the fit's progress and the time left.
+    random_state : int, RandomState or None, default=None
+        The same number gives the same model. It also seeds an ``estimator`` that has no seed.
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_components, *shape)
+        What a coefficient of 1 adds to the outputs, in their units.
+    n_components_ : int
+        Their number.
+    estimators_ : list of regressors
+        The fitted clones. Each one's coefficient has a mean of 0 and a std of 1 over the runs.
+    mean_ : ndarray of shape shape
+        The mean of each output.
+    output_names_ : ndarray of shape (n_outputs,) or None
+        The columns of Y, if it was a frame.
+    outliers_ : ndarray of shape (n_outliers,)
+        The rows that held a fill value, which was taken as missing.
+    n_features_in_ : int
+        The number of inputs.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdgp import FieldRegressor
+    >>> rate, time = np.linspace(1, 3, 15)[:, None], np.linspace(0, 2, 50)
+    >>> model = FieldRegressor(random_state=0).fit(rate, np.exp(-rate * time))
+    >>> mean, std = model.predict([[1.7]], return_std=True)
+    >>> mean.shape, bool(np.abs(mean - np.exp(-1.7 * time)).max() < 1e-3)
+    ((1, 50), True)
+    """
+
+    _parameter_constraints = for_scikit_learn(FIELD_CONSTRAINTS)
+    _field: Field
+    _shape: tuple[int, ...]
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        n_components: int | str = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.estimator = estimator
+        self.n_components = n_components
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> FieldRegressor:
+        """Fit the model to runs of a simulator.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            The inputs, as :class:`DeepGPRegressor` takes them.
+        y : array-like of shape (n_rows, *shape)
+            The outputs, in any units. NaN or infinity marks one that is missing. A run with none
+            has failed.
+
+        Returns
+        -------
+        self : FieldRegressor
+        """
+        before = dict(vars(self))
+        try:
+            with each_once():
+                self._fit(X, y)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _fit(self, X: Any, y: Any) -> None:
+        from skdgp._field import components, fitting, outputs
+
+        check_arguments(type(self).__name__, FIELD_CONSTRAINTS, self.get_params(deep=False))
+        estimator = DeepGPRegressor(outliers="keep") if self.estimator is None else self.estimator
+        require_option(final_step(estimator), "return_std")
+        categories = Categories.of(X, getattr(estimator, "categorical_features", "from_dtype"))
+        categories.check_for_fit(X)
+        coded, self._time_units = parts.validation.check_inputs(
+            self, X, None, None, categories, reset=True
+        )
+        self._levels, Y = categories.levels, as_field(y, copy=True)
+        check_consistent_length(coded, Y)
+        self._shape, Y = Y.shape[1:], Y.reshape(len(Y), -1)
+        names = getattr(y, "columns", None)
+        self.output_names_ = None if names is None else np.fromiter(names, object)
+        keep = getattr(self.estimator, "outliers", None) == "keep"
+        self.outliers_ = np.zeros(0, dtype=int) if keep else outputs.blank_fills(Y)
+        failed = outputs.failed_runs(Y)
+        Z, units = outputs.standardised(
+            Y[~failed] if failed.any() else Y, self.output_names_, self._shape
+        )
+        seed = seed_from(self.random_state) // 2
+        plan = fitting.Plan(estimator, self.n_components, self.n_jobs, bool(self.verbose), seed)
+        rows = components.Rows(
+            X if hasattr(X, "shape") else categories.decoded(coded), coded, self._levels
+        )
+        self._field = fitting.fit(plan, rows, Z, units, failed)
+        self.n_components_ = len(self._field.components)
+
+    def _rows(self, X: ArrayLike, copies: int = 0) -> Rows:
+        """Checked, for a result of so many copies of the outputs."""
+        from skdgp._field.components import Rows
+
+        check_is_fitted(self)
+        categories = Categories(self._levels)
+        coded = parts.validation.check_inputs(self, X, None, self._time_units, categories)[0]
+        n, p = len(coded), len(self._field.outputs.shift)
+        require_memory(
+            n * (copies * p + 3 * len(self._field.spread.W)),
+            f"A result for {n:,} rows of {p:,} outputs",
+            "Ask for fewer rows or samples at a time.",
+        )
+        return Rows(X, coded, self._levels)
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), *self._shape, *values.shape[2:])
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
+        """Predict the outputs, given that the run succeeds.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to predict.
+        return_std : bool, default=False
+            Also return each output's predictive std, which includes any noise.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_rows, *shape)
+        std : ndarray of shape (n_rows, *shape)
+            Only with ``return_std``.
+        """
+        with each_once():
+            rows = self._rows(X, 1 + bool(return_std))
+            if return_std:
+                return tuple(map(self._shaped, self._field.mean_and_std(rows)))
+            return self._shaped(self._field.mean(rows))
+
+    def predict_interval(
+        self, X: ArrayLike, coverage: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Central normal intervals, each of which holds its own output with this probability.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to predict.
+        coverage : float, default=0.95
+            The probability inside an interval.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n_rows, *shape)
+        """
+        check_level(coverage)
+        lower, width = self.predict(X, return_std=True)
+        width *= ndtri((1 + coverage) / 2)
+        lower -= width
+        width *= 2
+        return lower, np.add(width, lower, out=width)
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Draw whole fields, correlated across the outputs and across the rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to evaluate them.
+        n_samples : int, default=1
+            The number of draws.
+        random_state : int, RandomState or None, default=0
+            The same number gives the same draws.
+
+        Returns
+        -------
+        samples : ndarray of shape (n_rows, *shape, n_samples)
+        """
+        check_scalar(n_samples, "n_samples", Integral, min_val=1)
+        with each_once():
+            rows = self._rows(X, 1 + n_samples)
+            n, rank = len(rows.coded), len(self._field.spread.W)
+            require_memory(
+                MATRICES_TO_PREDICT * n**2 + 4 * n * rank * n_samples,
+                f"sample_y on {n:,} rows",
+                "Use return_std=True, which works row by row, or ask for less.",
+            )
+            rng = np.random.default_rng(seed_from(random_state))
+            return self._shaped(self._field.samples(rows, n_samples, rng))
+
+    def predict_failure(self, X: ArrayLike) -> np.ndarray:
+        """The probability that a run gives no output at all.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Where to predict.
+
+        Returns
+        -------
+        probability : ndarray of shape (n_rows,)
+        """
+        rows = self._rows(X)
+        return self._field.failure(rows)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R² on the values that are not missing, averaged over the outputs that vary.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_rows, n_features)
+            Inputs of held-out runs.
+        y : array-like of shape (n_rows, *shape)
+            Their outputs.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Their weights.
+
+        Returns
+        -------
+        score : float
+        """
+        return field_r2(as_field(y), self.predict(X), sample_weight)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_field")
+
+    @property
+    def components_(self) -> np.ndarray:
+        """What a coefficient of 1 adds to the outputs, in their units."""
+        check_is_fitted(self)
+        return self._shaped(self._field.patterns())
+
+    @property
+    def estimators_(self) -> list[Any]:
+        """The fitted clones, one for each component."""
+        check_is_fitted(self)
+        return [component.regressor for component in self._field.components]
+
+    @property
+    def mean_(self) -> np.ndarray:
+        """The mean of each output."""
+        check_is_fitted(self)
+        return self._field.outputs.shift.reshape(self._shape).copy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_field" in state:
+            state["_field"] = state["_field"].state()
+        return state | {parts.persistence.VERSION_KEY: parts.persistence.FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from skdgp._field.model import Field
+
+        state = vars(FieldRegressor()) | state  # with parameters that are newer than the model
+        parts.persistence.version_of(state)
+        if "_field" in state:
+            state["_field"] = Field.restore(state["_field"])
+        super().__setstate__(state)

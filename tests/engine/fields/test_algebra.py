@@ -1,0 +1,95 @@
+"""The algebra of fields, against scikit-learn and dense covariance matrices."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Matern, WhiteKernel
+
+from skdgp._engine.fields import basis, gaps
+from skdgp._engine.fields.shared import SharedGP
+from skdgp._engine.fields.spread import Spread
+from skdgp._engine.forms.form import Form
+from skdgp._engine.forms.likelihood import Conditioned, Table, log_likelihood
+from skdgp._engine.forms.terms import Joint
+from skdgp._engine.twins import Twins
+
+RNG = np.random.default_rng(0)
+X, NEW, Y = RNG.normal(size=(15, 2)), RNG.normal(size=(5, 2)), RNG.normal(size=(15, 3))
+FORM = Form(2.5, {Joint((0, 1)): np.log([1.0, 0.7, 2.0])}, np.log(0.01))
+KERNEL = Matern([0.7, 2.0], nu=2.5) + WhiteKernel(0.01)
+
+
+def peer(X, Y):
+    return GaussianProcessRegressor(KERNEL, alpha=0, optimizer=None).fit(X, Y)
+
+
+def test_the_shared_gp_is_scikit_learns():
+    gp, (mean, C) = SharedGP(FORM, X, Y, 1.0), peer(X, Y).predict(NEW, return_cov=True)
+    variance, root = C[..., 0].diagonal(), gp.correlation_root(NEW)
+    assert_allclose(gp.mean(NEW), mean)
+    assert_allclose(gp.variance(NEW), variance)
+    assert_allclose(root @ root.T, C[..., 0] / np.sqrt(np.outer(variance, variance)), atol=1e-9)
+    errors, variances = gp.left_out(Twins(np.r_[0, np.arange(14)][None], np.zeros(15, dtype=int)))
+    for rows in ([0, 1], [7]):
+        mean, std = peer(np.delete(X, rows, 0), np.delete(Y, rows, 0)).predict(X[rows], True)
+        assert_allclose(errors[rows], Y[rows] - mean)
+        assert_allclose(variances[rows], std[:, 0] ** 2)
+
+
+def test_the_likelihood_of_several_columns_is_the_mean_of_theirs():
+    table = Table(X, Y / 3**0.5, np.zeros(15))
+    value, gradient = peer(X, Y).log_marginal_likelihood(KERNEL.theta, eval_gradient=True)
+    assert log_likelihood(FORM, table) == pytest.approx(value / 3)
+    assert_allclose(
+        Conditioned(FORM, table, differentiable=True).derivatives()[0][1:], -gradient / 3
+    )
+
+
+@pytest.mark.parametrize("shape", [(12, 40), (40, 12)])
+@pytest.mark.parametrize("whole_side", [5, 1500])
+def test_the_basis_is_that_of_the_singular_values(monkeypatch, shape, whole_side):
+    monkeypatch.setattr(basis, "WHOLE_SIDE", whole_side)
+    Z = RNG.normal(size=(shape[0], 6)) @ RNG.normal(size=(6, shape[1]))
+    scores, W = basis.principal(Z, 8)
+    assert_allclose(scores @ W, Z, atol=1e-9)
+    assert_allclose(W @ W.T, np.eye(6), atol=1e-9)
+    assert_allclose(np.linalg.norm(scores, axis=0), np.linalg.svd(Z)[1][:6])
+
+
+def test_the_rotation_finds_separate_groups_of_outputs():
+    groups = np.kron(np.eye(3), np.full(4, 0.5))
+    W = np.linalg.qr(RNG.normal(size=(3, 3)))[0] @ groups
+    assert_allclose(basis.rotation(W) @ W, groups, atol=5e-3)
+
+
+def test_novelty_is_the_distance_from_all_mixtures_of_the_other_runs():
+    Z = RNG.normal(size=(7, 20))
+    Z -= Z.mean(0)
+    scores, W = basis.principal(Z)
+    steps = (Z[2:] - Z[1]).T
+    expected = Z[0] - Z[1] - steps @ np.linalg.lstsq(steps, Z[0] - Z[1], rcond=None)[0]
+    assert_allclose(basis.novelty(scores)[0] @ W, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("count", [2, 7])
+def test_gaps_get_their_conditional_mean_and_variance(count):
+    factors = gaps.Factors(RNG.normal(size=(3, 10)), RNG.uniform(0.1, 1, 10))
+    C = factors.L.T @ factors.L + np.diag(factors.psi)
+    z, W, missing = RNG.normal(size=(1, 10)), RNG.normal(size=(2, 10)), np.arange(10) < count
+    gain = np.linalg.solve(C[count:, count:], C[count:, :count])
+    left = C[:count, :count] - C[:count, count:] @ gain
+    doubts = factors.fill(z, missing[None], W)
+    assert_allclose(z[0, :count], z[0, count:] @ gain)
+    assert_allclose(doubts[0], np.diag(W[:, :count] @ left @ W[:, :count].T))
+
+
+def test_the_outputs_variances_are_those_of_the_dense_covariance():
+    W, rest, unseen = RNG.normal(size=(5, 9)), RNG.normal(size=(400, 2)), RNG.uniform(size=9)
+    standard = RNG.normal(size=(400, 3)) @ RNG.normal(size=(3, 3))
+    spread, stds = Spread.of(W, standard, rest, unseen), np.array([0.5, 2.0, 1.0])
+    R = spread.mixing @ spread.mixing
+    assert_allclose(R, np.corrcoef(standard.T), atol=0.03)
+    C = W[:3].T @ (R * np.outer(stds, stds)) @ W[:3]
+    C += 0.3**2 * (W[3:].T @ rest.T @ rest @ W[3:] / 400 + np.diag(unseen))
+    assert_allclose(spread.variances(stds[None], np.array([0.3]), slice(None))[0], C.diagonal())
