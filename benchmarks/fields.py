@@ -12,11 +12,9 @@ many
 from __future__ import annotations
 
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
-from harness import CommandLine, interleaved, peak_gib, rms, seconds, start_process, timer
+from harness import GIB, CommandLine, alone, interleaved, memory, rms, seconds, timer
 from scipy.stats import qmc
 
 from skdgp import DeepGPRegressor, FieldRegressor
@@ -31,30 +29,30 @@ def runs(n_runs: int, n_outputs: int, seed: int = 0) -> tuple[np.ndarray, np.nda
 def few(args: Namespace) -> None:
     (X, Y), model = runs(30, 200), FieldRegressor(random_state=0)
     coefficients = np.column_stack([own.y_train_ for own in model.fit(X, Y).estimators_])
-    alone = DeepGPRegressor(outliers="keep", random_state=0)
-    times = interleaved({"field": timer(model.fit, X, Y), "alone": timer(alone.fit, X, coefficients)}, 3)
+    plain = DeepGPRegressor(outliers="keep", random_state=0)
+    times = interleaved(
+        {"field": timer(model.fit, X, Y), "alone": timer(plain.fit, X, coefficients)}, 3
+    )
     print(
         f"{times['field']:.1f} s, {times['field'] / times['alone']:.2f} times that of its "
         f"{model.n_components_} components"
     )
 
 
-def _measured(n_outputs: int, threads: int) -> tuple[float, int, float, float]:
-    start_process(threads)
+def _measured(n_outputs: int) -> tuple[float, int, float, float]:
     model, (X_new, Y_new) = FieldRegressor(random_state=0), runs(100, n_outputs, seed=1)
     time = seconds(model.fit, *runs(200, n_outputs))
     error = rms(model.predict(X_new) - Y_new) / rms(Y_new.std(0))
-    return time, model.n_components_, error, peak_gib()
+    return time, model.n_components_, error, memory("VmHWM") / GIB
 
 
 def many(args: Namespace) -> None:
     times = []
     for n_outputs in args.outputs:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            time, count, error, memory = pool.submit(_measured, n_outputs, args.threads).result()
+        time, count, error, peak = alone(args, _measured, n_outputs)
         times.append(time)
         print(
-            f"{n_outputs:7,} outputs  {time:5.1f} s ({time / times[0]:.2f} times)  {memory:.2f} GiB"
+            f"{n_outputs:7,} outputs  {time:5.1f} s ({time / times[0]:.2f} times)  {peak:.2f} GiB"
             f"  {count} components  RMSE {error:.1e}"
         )
 

@@ -8,6 +8,9 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -23,6 +26,8 @@ from skdgp.metrics import nash_sutcliffe_efficiency
 BATCH_SIZE = 10_000
 N_INPUTS = 11
 N_INDUCING = 100
+
+MIB, GIB = 2**20, 2**30
 
 Part = Callable[[argparse.Namespace], None]
 Timer = Callable[[], float]  # does some work, and returns its seconds
@@ -73,6 +78,18 @@ def start_process(threads: int) -> None:
     use_threads(threads)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True)
+
+
+def alone(args: argparse.Namespace, work: Callable[..., Any], *inputs: Any) -> Any:
+    """The result of ``work`` in a new process."""
+    with ProcessPoolExecutor(1, get_context("spawn"), start_process, (args.threads,)) as pool:
+        return pool.submit(work, *inputs).result()
+
+
+def memory(field: str) -> int:
+    """This process's resident bytes, on Linux: ``"VmRSS"`` now, or ``"VmHWM"`` at the peak."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition(f"{field}:")[2].split()[0])
 
 
 def seconds(work: Callable[..., object], *args: Any, **kwargs: Any) -> float:

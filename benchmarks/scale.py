@@ -25,25 +25,24 @@ from __future__ import annotations
 import math
 import resource
 from argparse import Namespace
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 from harness import (
+    GIB,
+    MIB,
     N_INPUTS,
     CommandLine,
+    alone,
     interleaved,
+    memory,
     nse,
     paper_model,
     rms,
     seconds,
-    start_process,
     timer,
 )
 from numpy.lib.format import open_memmap
@@ -54,7 +53,6 @@ from skdgp import DeepGPRegressor
 from skdgp._engine.local.neighbors import NeighborIndex
 from skdgp._engine.training.problem import N_NEIGHBORS
 
-MIB, GIB = 2**20, 2**30
 QUERIES = 256
 FILE_TO_CAP = 1.25
 CHUNKS = 10
@@ -63,31 +61,19 @@ CHUNKS = 10
 _inducing = partial(paper_model, tol=DeepGPRegressor().tol)
 
 
-def _alone(args: Namespace, work: Callable[..., Any], *inputs: Any) -> Any:
-    """The result of ``work`` in a new process."""
-    with ProcessPoolExecutor(1, get_context("spawn"), start_process, (args.threads,)) as pool:
-        return pool.submit(work, *inputs).result()
-
-
-def _memory(field: str) -> int:
-    """This process's resident bytes: ``"VmRSS"`` now, or ``"VmHWM"`` at the peak."""
-    status = Path("/proc/self/status").read_text()
-    return 1024 * int(status.partition(f"{field}:")[2].split()[0])
-
-
 def _default_fit(n_rows: int, n_inputs: int) -> tuple[float, float]:
     model, (X, y) = DeepGPRegressor(random_state=0), simulated_test(n_inputs=n_inputs)
     taken = seconds(model.fit, *simulate(n_rows, n_inputs))
-    peak, error = _memory("VmHWM") / GIB, rms(model.predict(X) - y)
+    peak, error = memory("VmHWM") / GIB, rms(model.predict(X) - y)
     print(
-        f"{n_rows:9,} rows  {taken:6.1f} s  peak {peak:.2f} GiB, {_memory('VmHWM') / GIB:.2f} with "
+        f"{n_rows:9,} rows  {taken:6.1f} s  peak {peak:.2f} GiB, {memory('VmHWM') / GIB:.2f} with "
         f"prediction  RMSE {error:.4f} (y's std is {y.std():.2f})"
     )
     return taken, error
 
 
 def fit(args: Namespace) -> None:
-    results = np.array([_alone(args, _default_fit, n_rows, args.inputs) for n_rows in args.rows])
+    results = np.array([alone(args, _default_fit, n_rows, args.inputs) for n_rows in args.rows])
     if len(results) > 1:
         time_ratio, error_ratio = results[-1] / results[0]
         print(f"last over first: time {time_ratio:.2f}, RMSE {error_ratio:.2f}")
@@ -141,10 +127,10 @@ def _capped_fit(paths: list[Path], cap: int, steps: int) -> DeepGPRegressor:
 
 def _predict_memory(model: DeepGPRegressor, sizes: list[int]) -> None:
     X = np.random.default_rng(0).random((max(sizes), N_INPUTS))
-    before = _memory("VmRSS")
+    before = memory("VmRSS")
     for n_rows in sorted(sizes):
         output = sum(part.nbytes for part in model.predict(X[:n_rows], return_std=True))
-        extra = _memory("VmHWM") - before - output
+        extra = memory("VmHWM") - before - output
         print(
             f"predict, {n_rows:,} rows: {extra / MIB:.0f} MiB beyond {output / MIB:.1f} of output"
         )
@@ -156,8 +142,8 @@ def memmap(args: Namespace) -> None:
     with TemporaryDirectory() as folder:
         shapes = {Path(folder, "X.npy"): (n_rows, N_INPUTS), Path(folder, "y.npy"): (n_rows,)}
         fill(*(open_memmap(path, "w+", np.float32, shape) for path, shape in shapes.items()))
-        model = _alone(args, _capped_fit, list(shapes), cap, args.memmap_steps)
-    _alone(args, _predict_memory, model, args.predict_rows)
+        model = alone(args, _capped_fit, list(shapes), cap, args.memmap_steps)
+    alone(args, _predict_memory, model, args.predict_rows)
 
 
 def _report(name: str, model: DeepGPRegressor, taken: float, cold: float) -> None:

@@ -122,6 +122,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         return self
 
     def _fit(self, X: Any, y: Any) -> None:
+        from skdgp._engine.training.team import Team
         from skdgp._field import components, fitting, outputs
 
         check_arguments(type(self).__name__, FIELD_CONSTRAINTS, self.get_params(deep=False))
@@ -150,6 +151,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         )
         self._field = fitting.fit(plan, rows, Z, units, failed)
         self.n_components_ = len(self._field.components)
+        self._ends = parts.scaling.column_ends(coded, Team())
 
     def _rows(self, X: ArrayLike, copies: int = 0) -> Rows:
         """Checked, for a result of so many copies of the outputs."""

@@ -18,24 +18,31 @@ from skdgp._estimator.held_out import successes
 _Array = NDArray[np.float64]
 
 
-def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
-    """Return the regressor inside any freezing, searches and pipelines, and X as it sees it."""
+def steps_of(estimator: Any) -> tuple[list[Any], Any]:
+    """Return the transformers and the regressor inside any freezing, searches and pipelines."""
     if isinstance(estimator, FrozenEstimator):
-        return unwrap(estimator.estimator, X)
+        return steps_of(estimator.estimator)
     if hasattr(estimator, "best_estimator_"):
-        return unwrap(estimator.best_estimator_, X)
+        return steps_of(estimator.best_estimator_)
     if isinstance(estimator, Pipeline):
-        for _, step in estimator.steps[:-1]:
-            if X is not None and step not in (None, "passthrough"):
-                X = step.transform(X)
-        return unwrap(estimator[-1], X)
+        own = [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
+        later, regressor = steps_of(estimator[-1])
+        return own + later, regressor
     if isinstance(estimator, GridSearchCV | RandomizedSearchCV):
         check_is_fitted(estimator)
         raise TypeError(
             f"This {type(estimator).__name__} has refit=False, so it kept no model. Set "
             "refit=True, or fit a model with its best_params_."
         )
-    return estimator, X
+    return [], estimator
+
+
+def unwrap(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """Return the regressor inside any freezing, searches and pipelines, and X as it sees it."""
+    transformers, regressor = steps_of(estimator)
+    for step in transformers if X is not None else ():
+        X = step.transform(X)
+    return regressor, X
 
 
 def final_step(estimator: Any) -> Any:

@@ -223,6 +223,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _seed: int
     _time_units: TimeUnits | None = None  # None before fit, or if they were not saved
     _levels: dict[int, tuple[Any, ...]] = {}  # of each categorical column
+    _ends: np.ndarray | None = None  # of each column over the runs, unless they were not saved
     __metadata_request__fit = __metadata_request__partial_fit = {"noise_variance": True}
 
     def __init__(
@@ -365,6 +366,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             earlier = earlier if levels == self._levels else None  # or the codes mean other things
             words = self._names(), self._levels
             self.__dict__.update(parts.fitting.fit(settings, (X, y), data, earlier, team, words))
+            self._ends = parts.scaling.column_ends(rows, team)
         return self
 
     @available_if(_streams)
@@ -399,7 +401,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if n_total is not None:
             check_scalar(n_total, "n_total", Integral, min_val=1)
-        with self._training() as (settings, _):
+        with self._training() as (settings, team):
             earlier = self._earlier()
             if earlier is None:
                 rows = self._first_rows(settings, X, streamed=True)
@@ -409,6 +411,11 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 rows = self._rows(X)
             data = parts.data.checked_data(settings, rows, y, noise_variance, self._levels)
             self.__dict__.update(parts.fitting.partial_fit(settings, data, earlier, n_total))
+            ends = parts.scaling.column_ends(rows, team)
+            if earlier is None:
+                self._ends = ends
+            elif self._ends is not None:
+                self._ends = parts.scaling.column_ends(np.vstack([self._ends, ends]), team)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -11,8 +11,8 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skdgp import DeepGPRegressor, diagnostics
-from skdgp.diagnostics import StationarityResult, check_stationarity, leave_one_out
+from skdgp import DeepGPRegressor
+from skdgp.diagnostics import StationarityResult, _stationarity, check_stationarity, leave_one_out
 
 RNG = np.random.default_rng(0)
 X = RNG.random((25, 2)) * [100, 1]
@@ -114,7 +114,7 @@ def test_chirp_is_not_stationary_even_beside_a_constant_input():
 
 
 def test_large_design_is_sampled_from_end_to_end_and_repeatably(monkeypatch):
-    monkeypatch.setattr(diagnostics, "_MAX_FIT_ROWS", 60)
+    monkeypatch.setattr(_stationarity, "_MAX_FIT_ROWS", 60)
     x = np.linspace(0, 1, 200_000)[:, None]
     first, second = (check_stationarity(x, x[:, 0] > 0.7, random_state=0) for _ in range(2))
     assert (first.stationary, first.n_runs) == (False, 60)

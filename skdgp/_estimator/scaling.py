@@ -38,11 +38,16 @@ class Moments(NamedTuple):
     std: np.ndarray  # 0 where a column is constant to within rounding
 
 
-def column_moments(array: np.ndarray, team: Team) -> Moments:
-    """Over all ranks, and accurate for columns of any size and offset."""
+def column_ends(array: np.ndarray, team: Team) -> np.ndarray:
+    """A row of the least values and a row of the greatest, over all ranks."""
     ends = team.each(lambda: [(b.min(0), b.max(0)) for b in blocks(array)])
     lows, highs = zip(*(pair for pairs in ends for pair in pairs), strict=True)
-    low, high = np.min(lows, 0), np.max(highs, 0)
+    return np.array([np.min(lows, 0), np.max(highs, 0)])
+
+
+def column_moments(array: np.ndarray, team: Team) -> Moments:
+    """Over all ranks, and accurate for columns of any size and offset."""
+    low, high = column_ends(array, team)
     middle, reach = low / 2 + high / 2, high / 2 - low / 2
     varies = reach > 2 * np.spacing(np.abs(middle))
     unit = np.where(varies, reach, 1.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class Field:
         X[:, list(rows.levels)] = X[:, list(rows.levels)].clip(min=0)
         return X
 
-    def _means(self, rows: Rows) -> ndarray:
+    def means(self, rows: Rows) -> ndarray:
         X = self._scaled(rows)
         means = self.whole.mean(X)
         for j, own in enumerate(self.components):
@@ -75,7 +76,7 @@ class Field:
         return found
 
     def mean(self, rows: Rows) -> ndarray:
-        return self._values(self._means(rows))
+        return self._values(self.means(rows))
 
     def mean_and_std(self, rows: Rows) -> tuple[ndarray, ndarray]:
         (means, stds, rest), (shift, scale, varying) = self.coefficients(rows), self.outputs
@@ -84,11 +85,18 @@ class Field:
             std[:, varying[own]] = np.sqrt(self.spread.variances(stds, rest, own)) * scale[own]
         return self._values(means), std
 
-    def samples(self, rows: Rows, count: int, rng: np.random.Generator) -> ndarray:
-        """(n, outputs, count)."""
-        (means, stds, rest), spread = self.coefficients(rows), self.spread
-        (n, k), X, (_, scale, varying) = stds.shape, self._scaled(rows), self.outputs
-        whole_root, rest_root = self.whole.correlation_root(X), self.rest.correlation_root(X)
+    def correlation_roots(self, rows: Rows, size: int) -> tuple[ndarray, ndarray]:
+        """Within groups of so many rows, of the components' errors and of the rest's."""
+        X = self._scaled(rows)
+        return self.whole.correlation_roots(X, size), self.rest.correlation_roots(X, size)
+
+    def sampler(
+        self, rows: Rows, count: int, rng: np.random.Generator
+    ) -> Callable[[slice], ndarray]:
+        """It gives the errors (n, outputs, count) of the same draws at some outputs that vary."""
+        (_, stds, rest), spread = self.coefficients(rows), self.spread
+        (n, k), scale = stds.shape, self.outputs.scale
+        (whole_root,), (rest_root,) = self.correlation_roots(rows, n)
 
         def drawn(root: ndarray, size: int) -> ndarray:
             return np.tensordot(root, rng.standard_normal((n, size, count)), 1)
@@ -101,13 +109,22 @@ class Field:
                 standard[:, j] += component.weight**0.5 * draws
         others = spread.rest.T @ drawn(rest_root, len(spread.rest)) * rest[:, None, None]
         errors = np.hstack([spread.mixing @ standard * stds[..., None], others])
-        samples = np.repeat(self._values(means)[..., None], count, -1)
-        for own in column_blocks(n * count, len(varying)):
+
+        def at(own: slice) -> ndarray:
             found = spread.W[:, own].T @ errors
             if spread.unseen[own].any():
                 sizes = np.outer(rest, np.sqrt(spread.unseen[own]))
                 found += drawn(rest_root, found.shape[1]) * sizes[..., None]
-            samples[:, varying[own]] += found * (spread.gain[own] * scale[own])[:, None]
+            return found * (spread.gain[own] * scale[own])[:, None]
+
+        return at
+
+    def samples(self, rows: Rows, count: int, rng: np.random.Generator) -> ndarray:
+        """(n, outputs, count)."""
+        errors, varying = self.sampler(rows, count, rng), self.outputs.varying
+        samples = np.repeat(self.mean(rows)[..., None], count, -1)
+        for own in column_blocks(len(samples) * count, len(varying)):
+            samples[:, varying[own]] += errors(own)
         return samples
 
     def failure(self, rows: Rows) -> ndarray:

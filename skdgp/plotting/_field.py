@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,11 +14,7 @@ from sklearn.utils import _safe_indexing, check_consistent_length
 from skdgp._estimator.held_out import as_field
 from skdgp._predictive import check_level, predict_mean_std, unwrap
 from skdgp.plotting._axes import get_axes, percent
-
-if TYPE_CHECKING:
-    pass
-
-_MOST_TICKS = 30
+from skdgp.plotting._outputs import chosen_outputs, name_outputs, places_of
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -122,9 +117,8 @@ class FieldDisplay:
                 )
         names = getattr(unwrap(estimator)[0], "output_names_", None)
         if outputs is not None:
-            outputs = _positions(outputs, names)
-            arrays = [np.array([field[outputs] for field in array]) for array in arrays]
-            names = None if names is None else names[outputs]
+            places, names = chosen_outputs(outputs, arrays[0].shape[1:], names)
+            arrays = [array.reshape(len(array), -1)[:, places] for array in arrays]
         count = 1 if rows is None and arrays[0].ndim == 3 else len(chosen)
         return cls(
             mean=arrays[0][:count],
@@ -153,8 +147,6 @@ class FieldDisplay:
         (n_runs, *shape), judged = self.mean.shape, int(self.y_true is not None)
         names = self.run_names or [f"Row {row}" for row in range(n_runs)]
         if len(shape) == 1:
-            if self.x is not None and len(self.x) != shape[0]:
-                raise ValueError(f"x has {len(self.x)} values, but a curve has {shape[0]}.")
             self.axes_ = get_axes(ax, 1 + judged, 1, figsize=(7, 3.5 + 2 * judged), sharex=True)
             self._draw_curves(names)
         elif len(shape) == 2:
@@ -169,9 +161,7 @@ class FieldDisplay:
         return self
 
     def _draw_curves(self, names: Sequence[str]) -> None:
-        (top, *below), places = self.axes_, np.arange(self.mean.shape[1])
-        named = self.x is not None and not all(isinstance(v, Real | np.datetime64) for v in self.x)
-        x = places if named or self.x is None else np.array(list(self.x))
+        (top, *below), (x, named) = self.axes_, places_of(self.x, self.mean.shape[1])
         widths = ndtri((1 + self.coverage) / 2) * self.std
         for i, (mean, width, name) in enumerate(zip(self.mean, widths, names, strict=True)):
             at = x + 0.6 * ((i + 0.5) / len(names) - 0.5) if named else x
@@ -188,8 +178,7 @@ class FieldDisplay:
         top.set_ylabel(f"Mean and {percent(self.coverage)} interval")
         top.legend()
         if named:
-            step = len(places) // _MOST_TICKS + 1
-            self.axes_[-1].set_xticks(places[::step], [*map(str, self.x)][::step], rotation=90)
+            name_outputs(self.axes_[-1], self.x)
 
     def _draw_images(self, names: Sequence[str]) -> None:
         panels = iter(self.axes_)
@@ -206,12 +195,3 @@ class FieldDisplay:
             for (title, values, colors), ax in zip(images, panels, strict=False):
                 ax.figure.colorbar(ax.imshow(values, aspect="auto", **colors), ax=ax)
                 ax.set_title(f"{name}: {title}")
-
-
-def _positions(outputs: Any, names: NDArray[Any] | None) -> Any:
-    if not (isinstance(outputs, list) and any(isinstance(name, str) for name in outputs)):
-        return outputs
-    known = [] if names is None else names.tolist()
-    if unknown := [name for name in outputs if name not in known]:
-        raise ValueError(f"The model has no output called {unknown[0]!r}.")
-    return [known.index(name) for name in outputs]

@@ -14,6 +14,7 @@ from skdgp._engine.forms.form import LOG_NOISE, Form
 from skdgp._engine.forms.likelihood import Conditioned, Table, likeliest
 from skdgp._engine.forms.scoring import Scorer
 from skdgp._engine.numerics import triangles
+from skdgp._engine.numerics.groups import diagonal_blocks
 from skdgp._engine.numerics.linalg import ROUNDING
 from skdgp._engine.selection.categories import plain_start
 from skdgp._engine.twins import Twins, left_out
@@ -95,14 +96,19 @@ class SharedGP:
             found.append(own.clip(min=0) + self._floor(points))
         return np.concatenate(found)
 
-    def correlation_root(self, X: ndarray) -> ndarray:
-        """A matrix that gives independent standard normals the rows' correlation."""
+    @cached_property
+    def usual_variance(self) -> float:
+        """That of a run which is left out, on average."""
+        return float(np.mean(1 / np.diag(self.precision())))
+
+    def correlation_roots(self, X: ndarray, size: int) -> ndarray:
+        """For each ``size`` rows in turn, a matrix that correlates standard normals as they are."""
         points, K = self._cross(X)
         white = triangles.solved(self._runs.factor, K.T)
-        C = self.form.matrix(points, points) - white.T @ white
-        values, vectors = np.linalg.eigh(C + np.diag(self._floor(points)))
-        root = (vectors * np.sqrt(values.clip(min=1e-300))) @ vectors.T
-        return root / np.linalg.norm(root, axis=1, keepdims=True)
+        C = self.form.matrix(points, points) - white.T @ white + np.diag(self._floor(points))
+        values, vectors = np.linalg.eigh(diagonal_blocks(C, size))
+        roots = (vectors * np.sqrt(values.clip(min=1e-300))[:, None]) @ vectors.swapaxes(1, 2)
+        return roots / np.linalg.norm(roots, axis=2, keepdims=True)
 
     def state(self) -> dict[str, Any]:
         return {"form": self.form.state(), "X": self.X, "Y": self.Y, "optimism": self.optimism}

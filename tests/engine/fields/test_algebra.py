@@ -26,7 +26,7 @@ def peer(X, Y):
 
 def test_the_shared_gp_is_scikit_learns():
     gp, (mean, C) = SharedGP(FORM, X, Y, 1.0), peer(X, Y).predict(NEW, return_cov=True)
-    variance, root = C[..., 0].diagonal(), gp.correlation_root(NEW)
+    variance, root = C[..., 0].diagonal(), gp.correlation_roots(NEW, len(NEW))[0]
     assert_allclose(gp.mean(NEW), mean)
     assert_allclose(gp.variance(NEW), variance)
     assert_allclose(root @ root.T, C[..., 0] / np.sqrt(np.outer(variance, variance)), atol=1e-9)

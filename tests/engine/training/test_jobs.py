@@ -98,7 +98,7 @@ def test_torch_is_not_imported_before_it_is_needed():
     code = """
 import sys, skdgp
 assert "sklearn" not in sys.modules and "sample_prior" in dir(skdgp)
-import skdgp.datasets, skdgp.design, skdgp.diagnostics, skdgp.metrics
+import skdgp.datasets, skdgp.design, skdgp.diagnostics, skdgp.inverse, skdgp.metrics
 from sklearn.base import clone
 repr(clone(skdgp.DeepGPRegressor(n_layers=3)))
 assert "torch" not in sys.modules

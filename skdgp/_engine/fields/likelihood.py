@@ -1,0 +1,96 @@
+"""The density of measured fields under the emulator's low-rank covariance.
+
+The outputs are passed over once, to reduce them to as many numbers as there are coefficients. Each
+row of inputs then costs a small least-squares problem, whatever the number of outputs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._engine.fields.basis import column_blocks
+from skdgp._engine.fields.spread import Spread
+
+JOINT_UNKNOWNS = 128  # over all experiments, up to which the rest is correlated between them too
+FINEST = 1e-10  # std, for outputs of unit size
+
+
+class Terms(NamedTuple):
+    """A normal's log density is −(misfit + log_determinant + count · log 2π) / 2."""
+
+    misfit: ndarray
+    log_determinant: ndarray
+
+
+class Errors(NamedTuple):
+    """The emulator at n rows for each of E experiments. See ``Spread``."""
+
+    means: ndarray  # (n, E, r)
+    stds: ndarray  # (n, E, k)
+    rest: ndarray  # (n, E)
+    roots: tuple[ndarray, ndarray]  # (n, E, E), of the components' correlation and of the rest's
+
+
+def _triangle(A: ndarray) -> ndarray:
+    """R, with RᵀR = AᵀA."""
+    return np.asarray(np.linalg.qr(A, mode="r"))
+
+
+def n_joint(spread: Spread, n_experiments: int) -> int:
+    """The components, and the leading directions of the rest that there is time for."""
+    k = spread.n_components
+    spare = max(JOINT_UNKNOWNS // n_experiments - k, 0) if n_experiments > 1 else 0
+    return k + min(spare, len(spread.rest))
+
+
+class Experiment:
+    """One measured field z, with independent errors of these stds and NaN where there is none.
+
+    What lies beyond the basis has the variance of a usual row, where s² is ``usual``, at every row.
+    It is only taken to be white, so its size over many outputs must not pass for news of the row.
+    """
+
+    def __init__(self, spread: Spread, z: ndarray, std: ndarray, usual: float, joint: int) -> None:
+        k, q, r = spread.n_components, len(spread.rest), len(spread.W)
+        measured = np.flatnonzero(~np.isnan(z))
+        gain, unseen = spread.gain[measured], spread.unseen[measured]
+        width = np.hypot(np.hypot(std[measured] / gain, np.sqrt(usual * unseen)), FINEST)
+        T = np.zeros((1, k + q + r + 1))
+        for own in column_blocks(T.shape[1], len(measured)):
+            W, values = spread.W[:, measured[own]], z[measured[own]]
+            columns = np.vstack([W[:k], spread.rest @ W[k:], W / gain[own], values / gain[own]])
+            T = _triangle(np.vstack([T, (columns / width[own]).T]))
+        axes, sizes, _ = np.linalg.svd(T[:, joint : k + q])
+        T = axes.T @ T
+        self.directions, self.means, self.values = T[:, :joint], T[:, k + q : -1], T[:, -1]
+        self.weak = np.pad(sizes**2, (0, len(T) - len(sizes)))
+        self.constant = 2 * float(np.log(width * gain).sum())
+
+    def reduced(self, means: ndarray, rest: ndarray) -> tuple[ndarray, ndarray]:
+        """R, where |R (a, −1)|² is the misfit if the joint errors are a; and a log determinant."""
+        variances = 1 + rest[:, None] ** 2 * self.weak
+        system = np.empty((len(means), *np.add(self.directions.shape, (0, 1))))
+        system[..., :-1], system[..., -1] = self.directions, self.values - means @ self.means.T
+        system /= np.sqrt(variances)[..., None]
+        return _triangle(system), self.constant + np.log(variances).sum(1)
+
+
+def terms(spread: Spread, experiments: Sequence[Experiment], errors: Errors) -> Terms:
+    """Of all the experiments together, with the joint errors integrated out."""
+    (n, E, k), joint = errors.stds.shape, experiments[0].directions.shape[1]
+    roots = np.stack(errors.roots, -1)[..., (np.arange(joint) >= k).astype(int)]
+    blocks = [np.broadcast_to(np.eye(E * joint, E * joint + 1), (n, E * joint, E * joint + 1))]
+    log_determinant = np.zeros(n)
+    for e, experiment in enumerate(experiments):
+        R, own = experiment.reduced(errors.means[:, e], errors.rest[:, e])
+        R[..., :k] = (R[..., :k] * errors.stds[:, e, None]) @ spread.mixing
+        R[..., k:-1] *= errors.rest[:, e, None, None]
+        spanned = (R[:, :, None, :-1] * roots[:, None, e]).reshape(n, R.shape[1], E * joint)
+        blocks.append(np.concatenate([spanned, R[..., -1:]], 2))
+        log_determinant += own
+    pivots = _triangle(np.concatenate(blocks[::-1], 1)).diagonal(0, 1, 2)
+    return Terms(pivots[:, -1] ** 2, log_determinant + 2 * np.log(np.abs(pivots[:, :-1])).sum(1))

@@ -1,0 +1,78 @@
+"""The order of work in one call of ``infer_inputs``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from scipy.special import logsumexp
+from scipy.stats import qmc
+
+from skdgp._engine.numerics import notices
+from skdgp._engine.numerics.threads import one_thread
+from skdgp._engine.training import progress
+from skdgp._estimator.categories import Categories
+from skdgp._predictive import unwrap
+from skdgp._questions import advice, sampling
+from skdgp._questions.likelihood import Likelihood, measured
+from skdgp._questions.measurement import Measurement
+from skdgp._questions.priors import Prior
+
+PRIOR_SAMPLES = 4096
+JUDGED_SAMPLES = 1000
+# A simulator's errors at many values are a few smooth shapes, not the many independent ones that
+# the emulator allows for. So its part of the likelihood has this power, and the noise's part 1.
+POWER = 0.4
+
+
+def _tempered(likelihood: Likelihood) -> tuple[Likelihood, float]:
+    """A likelihood, and the power to raise it to."""
+    (values, std), settings = likelihood.given, likelihood.settings
+    if np.isfinite(likelihood.given.merged(settings)[0].values).sum() == 1:
+        return likelihood, 1.0
+    return Likelihood(likelihood.regressor, Measurement(values, std * POWER**0.5), settings), POWER
+
+
+def inferred(
+    model: Any, data: tuple[Any, ...], prior: Prior, n_samples: int, verbose: bool, seed: int
+) -> dict[str, Any]:
+    """The fields of the result. ``data`` is ``observed`` and its two stds."""
+    regressor, d = unwrap(model)[0], len(prior.unknown)
+    believed = prior.values(qmc.Sobol(d, seed=seed).random(PRIOR_SAMPLES))
+
+    def rows(values: ndarray, settings: ndarray) -> Any:
+        return unwrap(model, prior.space.table.rows(prior.numbers(values, settings)))[1]
+
+    some_settings = prior.settings(max(map(len, prior.known.values()), default=1) or 1)[0]
+    given = measured(regressor, rows(believed[:1], some_settings), *data)
+    settings, places = prior.settings(len(given.values))
+    advice.of_reach(model, prior.space, prior.numbers(believed[:512], settings))
+    likelihood, count = Likelihood(regressor, given, places), max(n_samples, JUDGED_SAMPLES)
+    tempered, power = _tempered(likelihood)
+
+    def log_density(cube: ndarray) -> ndarray:
+        return power * tempered.log_density(rows(prior.values(cube), settings))
+
+    with notices.each_once():
+        with one_thread(), progress.shown(verbose):
+            sampled = sampling.sample(log_density, d, count, seed)
+        values = prior.values(sampled.cube)
+        X = rows(values[:JUDGED_SAMPLES], settings)
+        terms = likelihood.terms(X)
+        ratios = likelihood.density_of(terms) - sampled.log_densities[:JUDGED_SAMPLES]
+        advice.of_convergence(sampled)
+        advice.of_misfit(likelihood, X, terms.misfit.min())
+        advice.of_failures(regressor, X)
+    categories = Categories(prior.levels)
+    return {
+        "samples": categories.decoded(np.array(values[:n_samples])),
+        "names": prior.names,
+        "prior_samples": categories.decoded(believed),
+        "levels": {prior.names[i]: own for i, own in prior.levels.items()},
+        "converged": sampled.converged,
+        "effective_sample_size": sampled.n_effective,
+        "log_evidence": sampled.log_evidence + float(logsumexp(ratios, b=1 / len(ratios))),
+        "n_evaluations": sampled.n_calls,
+        "misfit": float(terms.misfit.min()) / likelihood.count,
+    }

@@ -1,0 +1,102 @@
+"""Samples of a posterior on the unit cube, by the importance nested sampling of nautilus."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._engine.training import progress
+
+LIVE_POINTS = 250
+NEW_POINTS = 4  # for each live one, between two bounds, which are dear to make
+FEW_INPUTS = 3  # up to which ellipsoids alone bound a posterior well, and points are cheap
+BATCH = 250
+LEAST_EFFECTIVE = 1000
+MOST_CALLS = 300_000  # rows of the likelihood, and
+CALLS_A_SAMPLE = 20
+LIVE_SHARE = 0.05  # of the evidence, below which exploring stops
+NETWORK = {"hidden_layer_sizes": (64, 32), "n_iter_no_change": 5, "tol": 1e-5}
+
+
+class Sampled(NamedTuple):
+    cube: ndarray  # (n_samples, d), with equal weights
+    log_densities: ndarray
+    log_evidence: float
+    n_effective: float
+    n_calls: int
+    converged: bool
+
+
+def sampler_class() -> Any:
+    try:
+        from nautilus import Sampler
+    except ImportError as error:
+        raise ImportError(
+            "infer_inputs needs the sampler nautilus: run `pip install nautilus-sampler`, or "
+            "install skdgp with its extra, `pip install 'skdgp[inverse]'`."
+        ) from error
+    return Sampler
+
+
+def _resampled(log_weights: ndarray, count: int, rng: np.random.Generator) -> ndarray:
+    """Systematically, which repeats rows as little as can be; then shuffled."""
+    total = np.cumsum(np.exp(log_weights - log_weights.max()))
+    places = (rng.random() + np.arange(count)) / count * total[-1]
+    return rng.permutation(np.searchsorted(total, places).clip(max=len(total) - 1))
+
+
+def _range(best: ndarray) -> float:
+    """Of the live log likelihoods, as a logarithm. It falls steadily to 0 as they close in."""
+    return math.log1p(float(best[-1] - best[0]))
+
+
+def sample(log_density: Callable[[ndarray], ndarray], d: int, count: int, seed: int) -> Sampled:
+    few, wanted = d <= FEW_INPUTS, max(count, LEAST_EFFECTIVE)
+    n_live, best, most = (
+        LIVE_POINTS * (4 if few else 1),
+        np.zeros(0),
+        MOST_CALLS + CALLS_A_SAMPLE * wanted,
+    )
+
+    def recorded(cube: ndarray) -> ndarray:
+        nonlocal best
+        values = log_density(cube[:, :d])
+        best = np.sort(np.append(best, values))[-n_live:]
+        return values
+
+    sampler = sampler_class()(
+        np.copy,
+        recorded,
+        max(d, 2),  # the least that it takes
+        n_live=n_live,
+        n_update=NEW_POINTS * n_live,
+        n_like_new_bound=4 * NEW_POINTS * n_live,
+        n_batch=BATCH,
+        n_networks=0 if few else 1,
+        neural_network_kwargs=NETWORK,
+        vectorized=True,
+        seed=seed,
+    )
+
+    def advance(calls: int = 2 * BATCH) -> bool:
+        options = {"f_live": LIVE_SHARE, "n_eff": wanted, "discard_exploration": True}
+        return bool(sampler.run(n_like_max=sampler.n_like + calls, **options))
+
+    with progress.stage("exploring", 0.7):
+        done, start = advance(2 * n_live), _range(best)
+        while not sampler.explored and sampler.n_like < most:
+            done = advance()
+            progress.reached(0.95 * (1 - _range(best) / (start or 1.0)))
+    with progress.stage("sampling"):
+        # Once exploring has ended its points are discarded, so every shell needs new ones.
+        while sampler.explored and not done and (sampler.n_like < most or 0 in sampler.shell_n):
+            done = advance()
+            progress.reached(sampler.n_eff / wanted, f"{sampler.n_eff:,.0f} effective samples")
+    cube, log_weights, values = sampler.posterior()
+    rows = _resampled(log_weights, count, np.random.default_rng(seed))
+    figures = float(sampler.log_z), float(sampler.n_eff), int(sampler.n_like), done
+    return Sampled(cube[rows, :d], values[rows], *figures)

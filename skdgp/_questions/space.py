@@ -1,0 +1,81 @@
+"""The inputs of a fitted model, with no table of them at hand: names, levels and ranges."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._estimator.categories import Categories
+from skdgp._estimator.times import TimeUnits
+from skdgp._predictive import require_fitted, require_option, steps_of, unwrap
+from skdgp._table import Table
+
+MOST_RUNS = 20_000  # that are taken back through a pipeline
+ROUND_TRIP = 1e-4  # of a column's range
+
+
+@dataclass(frozen=True)
+class Space:
+    table: Table
+    ends: ndarray | None  # (2, d), the least and the greatest over the runs
+    time_units: TimeUnits
+    why_no_ends: str = ""
+
+    @classmethod
+    def of(cls, model: Any) -> Space:
+        require_fitted(model)
+        transformers, regressor = steps_of(model)
+        require_option(regressor, "return_std")
+        runs, ends = _runs(regressor), getattr(regressor, "_ends", None)
+        if ends is None and runs is not None:
+            ends = np.array([runs.min(0), runs.max(0)], dtype=np.float64)
+        table = replace(_columns(regressor), levels=getattr(regressor, "_levels", {}))
+        why = f"This {type(regressor).__name__} has not kept the range of its runs"
+        inner = cls(table, ends, getattr(regressor, "_time_units", None) or {}, why)
+        if not transformers:
+            return inner
+        outer = cls(_columns(transformers[0]), None, {}, "The pipeline's steps cannot be undone")
+        if ends is not None and len(outer.table.names) <= len(table.names):
+            known = ends if runs is None else runs[:: len(runs) // MOST_RUNS + 1]
+            with suppress(AttributeError, TypeError, ValueError):
+                return outer._undone(model, inner, np.asarray(known, dtype=np.float64))
+        return outer
+
+    def _undone(self, model: Any, inner: Space, runs: ndarray) -> Space:
+        """With the runs as they entered the pipeline, if it gives back those that left it."""
+        X = inner.table.rows(runs)
+        for step in reversed(steps_of(model)[0]):
+            X = step.inverse_transform(X)
+        levels = Categories.of(X, "from_dtype", numbers_stay=True).levels or inner.table.levels
+        table = replace(self.table, levels=levels)
+        numbers = table.numbers(X)
+        again = inner.table.numbers(unwrap(model, table.rows(numbers))[1])
+        if not np.allclose(again, runs, 1e-6, ROUND_TRIP * np.ptp(runs, axis=0)):
+            return self
+        return replace(self, table=table, ends=np.array([numbers.min(0), numbers.max(0)]))
+
+
+def _runs(regressor: Any) -> ndarray | None:
+    """Some or all of them, with codes for levels."""
+    if (field := getattr(regressor, "_field", None)) is not None:
+        return field.whole.X * field.x_scale + field.x_shift
+    if hasattr(regressor, "_runs"):
+        return regressor._runs and regressor._runs[0]
+    return getattr(regressor, "X_train_", None)
+
+
+def _columns(step: Any) -> Table:
+    if not hasattr(step, "n_features_in_"):
+        raise TypeError(f"{type(step).__name__} has no n_features_in_, to say what it takes.")
+    if not hasattr(step, "feature_names_in_"):
+        return Table([f"x{j}" for j in range(step.n_features_in_)], {})
+    names = list(step.feature_names_in_)
+    for library in ("pandas", "polars"):
+        with suppress(ImportError):
+            return Table(names, {}, import_module(library).DataFrame, names)
+    return Table(names, {})

@@ -1,0 +1,318 @@
+"""Ask an emulator which inputs explain a measurement, and which can be ruled out."""
+
+from __future__ import annotations
+
+import inspect
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils import check_scalar
+
+from skdgp._engine.numerics.notices import each_once
+from skdgp._estimator.seeds import seed_from
+from skdgp._predictive import check_level, require_fitted, unwrap
+
+__all__ = ["InputPosterior", "implausibility", "infer_inputs", "log_likelihood"]
+
+_Array = NDArray[np.float64]
+
+
+def _posed(model: Any, X: Any, *data: Any) -> tuple[Any, Any, Any, NDArray[np.intp]]:
+    """The regressor, its X, the measurement, and the one setting that all its rows have."""
+    from skdgp._questions.likelihood import measured
+
+    require_fitted(model)
+    if len(shape := np.shape(X)) != 2 or not shape[0]:
+        raise ValueError(f"X must have the shape (n_rows, n_features), got {shape}.")
+    regressor, X = unwrap(model, X)
+    given = measured(regressor, X, *data)
+    return regressor, X, given, np.zeros(len(given.values), dtype=np.intp)
+
+
+def log_likelihood(
+    model: Any,
+    X: ArrayLike,
+    observed: ArrayLike,
+    noise_std: ArrayLike,
+    *,
+    discrepancy_std: ArrayLike = 0,
+) -> _Array:
+    """The log density of a measurement, if each row of X were the true inputs.
+
+    It is normal. Its covariance is the emulator's at that row, correlated between the outputs of a
+    field, plus the two variances below. The cost is linear in the number of outputs.
+
+    Parameters
+    ----------
+    model : fitted DeepGPRegressor or FieldRegressor
+        Or a pipeline or search that ends in one.
+    X : array-like of shape (n_rows, n_features)
+        Inputs to judge. Many at a time cost least.
+    observed : array-like of shape shape or (n_repeats, *shape)
+        The measurement, where ``shape`` is that of one run's outputs. NaN was not measured. Named
+        outputs can come as a dict, series or frame, which may leave some out.
+    noise_std : float or array-like
+        The std of each value's independent measurement error. It broadcasts to ``observed``.
+    discrepancy_std : float or array-like, default=0
+        Likewise, how far the simulator at its best inputs may be from reality.
+
+    Returns
+    -------
+    log_likelihood : ndarray of shape (n_rows,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdgp import DeepGPRegressor
+    >>> from skdgp.inverse import log_likelihood
+    >>> X = np.linspace(0, 2, 12)[:, None]
+    >>> model = DeepGPRegressor(random_state=0).fit(X, X[:, 0] ** 2)
+    >>> log_likelihood(model, [[0.9], [1.0], [1.1]], observed=1.0, noise_std=0.1).round(1)
+    array([-0.4,  1.4, -0.8])
+    """
+    from skdgp._questions.likelihood import Likelihood
+
+    with each_once():
+        regressor, X, given, settings = _posed(model, X, observed, noise_std, discrepancy_std)
+        return Likelihood(regressor, given, settings).log_density(X)
+
+
+def implausibility(
+    model: Any,
+    X: ArrayLike,
+    observed: ArrayLike,
+    noise_std: ArrayLike,
+    *,
+    discrepancy_std: ArrayLike = 0,
+) -> _Array:
+    """For history matching: the most stds by which a measured value is off, at each row of X.
+
+    A value's variance is the sum of the emulator's, the noise's and the discrepancy's. By custom,
+    a row above 3 is ruled out. With a hundred values or more use 4, as some exceed 3 by chance.
+
+    Parameters
+    ----------
+    model : fitted DeepGPRegressor or FieldRegressor
+        Or a pipeline or search that ends in one.
+    X : array-like of shape (n_rows, n_features)
+        Inputs to judge.
+    observed : array-like of shape shape or (n_repeats, *shape)
+        As in :func:`log_likelihood`.
+    noise_std : float or array-like
+        As in :func:`log_likelihood`.
+    discrepancy_std : float or array-like, default=0
+        As in :func:`log_likelihood`.
+
+    Returns
+    -------
+    implausibility : ndarray of shape (n_rows,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdgp import DeepGPRegressor
+    >>> from skdgp.inverse import implausibility
+    >>> X = np.linspace(0, 2, 12)[:, None]
+    >>> model = DeepGPRegressor(random_state=0).fit(X, X[:, 0] ** 2)
+    >>> implausibility(model, [[0.9], [1.5]], observed=1.0, noise_std=0.1).round(1)
+    array([ 1.9, 12.5])
+    """
+    from skdgp._questions.likelihood import largest_z
+
+    with each_once():
+        return largest_z(*_posed(model, X, observed, noise_std, discrepancy_std))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class InputPosterior:
+    """What :func:`infer_inputs` found. Print it for a table.
+
+    Attributes
+    ----------
+    samples : ndarray of shape (n_samples, n_unknown_inputs)
+        With equal weights, in random order. They are objects if a level is text.
+    names : list of str
+        The unknown inputs, in the order of X. An array's are ``"x0"``, ``"x1"`` and so on.
+    prior_samples : ndarray of shape (n_prior_samples, n_unknown_inputs)
+        Draws from the prior, to compare with.
+    levels : dict
+        The levels of each categorical input, by its name.
+    converged : bool
+        Whether the sampler finished within its budget.
+    effective_sample_size : float
+        The independent samples that the sampler's weighted ones are worth.
+    log_evidence : float
+        The log of the likelihood's mean over the prior, by which simulators can be compared.
+    n_evaluations : int
+        Of the likelihood.
+    misfit : float
+        The least χ² among the samples, over the number of measured values. It is about 1 or less
+        if they explain the data.
+    """
+
+    samples: NDArray[Any]
+    names: list[str]
+    prior_samples: NDArray[Any]
+    levels: dict[str, tuple[Any, ...]]
+    converged: bool
+    effective_sample_size: float
+    log_evidence: float
+    n_evaluations: int
+    misfit: float
+
+    def _columns(self) -> dict[str, NDArray[Any]]:
+        pairs = zip(self.names, self.samples.T, strict=True)
+        return {name: own if name in self.levels else own.astype(float) for name, own in pairs}
+
+    def interval(self, coverage: float = 0.9) -> tuple[_Array, _Array]:
+        """Each input's central credible interval.
+
+        Parameters
+        ----------
+        coverage : float, default=0.9
+            The probability inside it.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n_unknown_inputs,)
+            NaN for a categorical input, whose levels have no order.
+        """
+        check_level(coverage)
+        tails = (1 - coverage) / 2, (1 + coverage) / 2
+        ends = [
+            (np.nan, np.nan) if name in self.levels else np.quantile(own, tails)
+            for name, own in self._columns().items()
+        ]
+        lower, upper = np.array(ends).T
+        return lower, upper
+
+    def to_pandas(self) -> Any:
+        """The samples as a frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a column for each input.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def to_arviz(self) -> Any:
+        """The samples as one chain, with each level as its place in ``levels``.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            As ``arviz.from_dict`` gives it.
+        """
+        import arviz
+
+        chain = {name: own[None] for name, own in self._columns().items()}
+        for name, levels in self.levels.items():
+            chain[name] = np.array([[levels.index(level) for level in chain[name][0]]])
+        if "posterior" in inspect.signature(arviz.from_dict).parameters:  # before version 1
+            return arviz.from_dict(posterior=chain)
+        return arviz.from_dict({"posterior": chain})
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.names))
+        lines = [" " * width + "".join(f"{w:>12}" for w in ("mean", "std", "5%", "50%", "95%"))]
+        for name, own in self._columns().items():
+            if name in self.levels:
+                shares = {level: np.mean(own == level) for level in self.levels[name]}
+                likeliest = sorted(shares, key=lambda level: -shares[level])[:4]
+                cells = "  " + ", ".join(f"{level} {shares[level]:.0%}" for level in likeliest)
+            else:
+                mean, std = own.mean(), own.std()
+                digits = int(np.clip(np.log10(abs(mean) / std + 1) + 3, 3, 9)) if std else 6
+                figures = mean, float(f"{std:.2g}"), *np.quantile(own, [0.05, 0.5, 0.95])
+                cells = "".join(f" {figure:11.{digits}g}" for figure in figures)
+            lines.append(name.ljust(width) + cells)
+        lines.append(
+            f"{len(self.samples):,} samples, {'' if self.converged else 'NOT '}converged. "
+            f"Effective sample size {self.effective_sample_size:,.0f}, log evidence "
+            f"{self.log_evidence:.1f}, misfit {self.misfit:.2f}."
+        )
+        return "\n".join(lines)
+
+
+def infer_inputs(
+    model: Any,
+    observed: ArrayLike,
+    noise_std: ArrayLike,
+    *,
+    prior: Any = None,
+    known: Any = None,
+    discrepancy_std: ArrayLike = 0,
+    n_samples: int = 2000,
+    verbose: int = 0,
+    random_state: Any = None,
+) -> InputPosterior:
+    """Calibrate a simulator: sample the posterior of its inputs, given measurements.
+
+    The likelihood is that of :func:`log_likelihood`, with the emulator's error correlated between
+    experiments too. With several values, that error's part is tempered, as
+    :ref:`the manual <questions-honesty>` explains. The sampler is nautilus, which comes with the
+    extra ``inverse``.
+
+    Parameters
+    ----------
+    model : fitted DeepGPRegressor or FieldRegressor
+        Or a pipeline or search that ends in one.
+    observed : array-like of shape shape or (n_experiments, *shape)
+        The measurements, where ``shape`` is that of one run's outputs. NaN was not measured. Named
+        outputs can come as a dict, series or frame, which may leave some out.
+    noise_std : float or array-like
+        The std of each value's independent measurement error. It broadcasts to ``observed``.
+    prior : dict, default=None
+        From an input's name or index to ``(low, high)`` or a frozen SciPy distribution. For a
+        categorical input, to a list of levels or a dict of their weights. Any other input is
+        uniform over the range of the runs, or over its levels.
+    known : dict or frame, default=None
+        From each input that the experimenter set to its value, or to one for each experiment.
+    discrepancy_std : float or array-like, default=0
+        How far the simulator at its best inputs may be from reality. It is independent between
+        values, and broadcasts like ``noise_std``.
+    n_samples : int, default=2000
+        The samples to return.
+    verbose : int, default=0
+        1 shows the progress.
+    random_state : int, RandomState or None, default=None
+        The same number gives the same samples.
+
+    Returns
+    -------
+    InputPosterior
+        The ``samples``, their ``names`` and the sampler's diagnostics.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the sampler has not converged.
+    UserWarning
+        If no input can explain the data, if the prior reaches far outside the runs, or if runs
+        are likely to fail at the inputs that were inferred.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdgp import DeepGPRegressor
+    >>> from skdgp.inverse import infer_inputs
+    >>> X = np.linspace(0, 2, 12)[:, None]
+    >>> model = DeepGPRegressor(random_state=0).fit(X, X[:, 0] ** 2)
+    >>> posterior = infer_inputs(model, observed=1.0, noise_std=0.12, random_state=0)
+    >>> np.round(posterior.interval(0.9), 1).ravel()
+    array([0.9, 1.1])
+    """
+    from skdgp._questions import inference, priors, sampling
+
+    sampling.sampler_class()
+    check_scalar(n_samples, "n_samples", Integral, min_val=1)
+    check_scalar(verbose, "verbose", Integral, min_val=0)
+    data, beliefs = (observed, noise_std, discrepancy_std), priors.Prior.of(model, prior, known)
+    seed = seed_from(random_state)
+    return InputPosterior(**inference.inferred(model, data, beliefs, n_samples, verbose > 0, seed))

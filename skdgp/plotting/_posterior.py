@@ -1,0 +1,216 @@
+"""A corner plot of the inputs that explain a measurement."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from skdgp._table import Table
+from skdgp.plotting._axes import get_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from skdgp.inverse import InputPosterior
+
+_Array = NDArray[np.float64]
+
+_BINS, _CELLS = 30, 60  # across a panel of one input, and of two
+_SHARES = (0.9, 0.5)  # of the posterior, inside the contours
+_ZOOM = 0.15  # of the prior's range, below which the posterior's own is shown
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class PosteriorDisplay:
+    """A corner plot: each input's posterior over its prior, and each pair's 50% and 90% regions.
+
+    An axis spans the prior, unless the posterior would be too narrow to see there.
+
+    Parameters
+    ----------
+    samples : ndarray of shape (n_samples, n_inputs)
+        Of the posterior, with a level as its place in ``levels``.
+    names : sequence of str
+        The inputs.
+    prior_samples : ndarray of shape (n_prior_samples, n_inputs), default=None
+        Of the prior.
+    truth : ndarray of shape (n_inputs,), default=None
+        Values to mark, with NaN for none.
+    levels : dict, default={}
+        The levels of each categorical input, by its name.
+
+    Attributes
+    ----------
+    axes_ : ndarray of matplotlib Axes, of shape (n_inputs, n_inputs)
+        The panels. Those above the diagonal are blank.
+    figure_ : matplotlib Figure
+        Their figure.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdgp import DeepGPRegressor
+    >>> from skdgp.inverse import infer_inputs
+    >>> from skdgp.plotting import PosteriorDisplay
+    >>> X = np.random.default_rng(0).random((20, 2))
+    >>> model = DeepGPRegressor(random_state=0).fit(X, X.sum(axis=1))
+    >>> posterior = infer_inputs(model, 0.8, 0.1, random_state=0)
+    >>> PosteriorDisplay.from_result(posterior, truth=[0.3, 0.5]).axes_.shape
+    (2, 2)
+    """
+
+    samples: _Array
+    names: Sequence[str]
+    prior_samples: _Array | None = None
+    truth: _Array | None = None
+    levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+
+    @classmethod
+    def from_result(
+        cls,
+        result: InputPosterior,
+        *,
+        truth: Any = None,
+        features: Sequence[int | str] | None = None,
+        ax: Any = None,
+    ) -> PosteriorDisplay:
+        """Draw what :func:`~skdgp.inverse.infer_inputs` found.
+
+        Parameters
+        ----------
+        result : InputPosterior
+            The posterior.
+        truth : sequence, dict or series, default=None
+            A value to mark for each unknown input, or for some of them by name.
+        features : sequence of int or str, default=None
+            The inputs to show, by name or by place in ``result.names``. By default all.
+        ax : array-like of matplotlib Axes, default=None
+            A square of them. By default, those of a new figure.
+
+        Returns
+        -------
+        PosteriorDisplay
+            The display, drawn.
+        """
+        names = result.names
+        table = Table(names, {names.index(name): own for name, own in result.levels.items()})
+        shown = [table.index(own) for own in (names if features is None else features)]
+        if not shown:
+            raise ValueError("features is empty.")
+        return cls(
+            samples=table.numbers(result.samples)[:, shown],
+            names=[names[j] for j in shown],
+            prior_samples=table.numbers(result.prior_samples)[:, shown],
+            truth=None if truth is None else _marks(table, truth)[shown],
+            levels=result.levels,
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> PosteriorDisplay:
+        """Draw the panels.
+
+        Parameters
+        ----------
+        ax : array-like of matplotlib Axes, default=None
+            A square of them. By default, those of a new figure.
+
+        Returns
+        -------
+        PosteriorDisplay
+            The display, drawn.
+        """
+        d = len(self.names)
+        side = max(4.0, min(1.5 + 1.6 * d, 18.0))
+        self.axes_ = np.reshape(np.array(get_axes(ax, d, d, figsize=(side, side))), (d, d))
+        self.figure_, views = self.axes_[0, 0].figure, [self._view(j) for j in range(d)]
+        for (i, j), panel in np.ndenumerate(self.axes_):
+            if j > i:
+                panel.set_axis_off()
+                continue
+            if i == j:
+                self._draw_one(panel, j, views[j])
+            else:
+                self._draw_pair(panel, [j, i], [views[j], views[i]])
+                panel.set_ylim(views[i])
+                self._label(panel.yaxis, i, j == 0)
+            panel.set_xlim(views[j])
+            self._label(panel.xaxis, j, i == d - 1)
+        handles = self.axes_[0, 0].get_legend_handles_labels()
+        self.axes_[0, -1].legend(*handles, loc="best" if d == 1 else "upper right", frameon=False)
+        return self
+
+    def _view(self, j: int) -> tuple[float, float]:
+        if self.names[j] in self.levels:
+            return -0.5, len(self.levels[self.names[j]]) - 0.5
+        own = np.quantile(self.samples[:, j], [0.001, 0.999])
+        own = own if self.truth is None else np.append(own, self.truth[j])
+        low, high = np.nanmin(own), np.nanmax(own)
+        if self.prior_samples is not None:
+            first, last = np.quantile(self.prior_samples[:, j], [0.002, 0.998])
+            reach = np.inf if high - low > _ZOOM * (last - first) else (high - low) / 2
+            low, high = min(low, max(first, low - reach)), max(high, min(last, high + reach))
+        return (low, high) if low < high else (low - (abs(low) or 1), high + (abs(high) or 1))
+
+    def _label(self, axis: Any, j: int, outer: bool) -> None:
+        if levels := self.levels.get(self.names[j]):
+            axis.set_ticks(range(len(levels)), [str(level) for level in levels])
+        else:
+            axis.get_major_locator().set_params(nbins=3)
+        if outer:
+            axis.set_label_text(self.names[j])
+        else:
+            axis.set_ticklabels([])
+
+    def _draw_one(self, ax: Axes, j: int, view: tuple[float, float]) -> None:
+        edges = np.linspace(*view, 1 + len(self.levels.get(self.names[j], range(_BINS))))
+        style: Any
+        for samples, style in (
+            (self.prior_samples, {"label": "Prior", "color": "0.85", "fill": True}),
+            (self.samples, {"label": "Posterior", "color": "C0", "linewidth": 1.5}),
+        ):
+            if samples is not None:
+                counts = np.histogram(samples[:, j], edges)[0]
+                ax.stairs(counts / len(samples) / np.diff(edges), edges, **style)
+        if self.truth is not None:
+            ax.plot(
+                [self.truth[j]] * 2, [0, 1], "C3", transform=ax.get_xaxis_transform(), label="Truth"
+            )
+        ax.set_yticks([])
+
+    def _draw_pair(self, ax: Axes, pair: list[int], views: list[tuple[float, float]]) -> None:
+        points, rng = self.samples[:, pair].copy(), np.random.default_rng(0)
+        for own, j in zip(points.T, pair, strict=True):
+            if self.names[j] in self.levels:  # spread across the level's width
+                own += rng.uniform(-0.3, 0.3, len(own))
+        counts, x, y = np.histogram2d(points[:, 0], points[:, 1], bins=_CELLS, range=views)
+        density = gaussian_filter(counts, _smoothing(counts))
+        ranked = np.sort(density, axis=None)[::-1]
+        heights = ranked[np.searchsorted(np.cumsum(ranked), np.multiply(_SHARES, ranked.sum()))]
+        for height, alpha in zip(heights, (0.3, 0.6), strict=True):
+            centres = np.linspace(x[0], x[-1], _CELLS), np.linspace(y[0], y[-1], _CELLS)
+            ax.contourf(*centres, density.T, [height, 2 * ranked[0] + 1], colors="C0", alpha=alpha)
+        if self.truth is not None:
+            ax.plot(*self.truth[pair], "+", color="C3", markersize=10, markeredgewidth=2)
+
+
+def _smoothing(counts: _Array) -> float:
+    """In cells: enough to take in about a hundred samples, so that a thin ridge stays thin."""
+    company = np.sum(counts * (counts - 1)) / max(counts.sum(), 1)
+    return float(np.clip(np.sqrt(100 / (4 * np.pi * max(company, 0.1))), 0.5, 4.0))
+
+
+def _marks(table: Table, truth: Any) -> _Array:
+    if hasattr(truth, "items"):
+        pairs = list(truth.items())
+    elif len(values := np.ravel(np.array(truth, dtype=object))) == len(table.names):
+        pairs = list(enumerate(values))
+    else:
+        raise ValueError(f"truth has {len(values)} values, for the unknown inputs {table.names}.")
+    marks = np.full(len(table.names), np.nan)
+    for name, value in pairs:
+        marks[table.index(name)] = table.number(table.index(name), value)
+    return marks
