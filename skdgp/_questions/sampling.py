@@ -11,9 +11,9 @@ from numpy import ndarray
 
 from skdgp._engine.training import progress
 
-LIVE_POINTS = 250
-NEW_POINTS = 4  # for each live one, between two bounds, which are dear to make
-FEW_INPUTS = 3  # up to which ellipsoids alone bound a posterior well, and points are cheap
+LIVE_POINTS = 300
+NEW_POINTS = 4 * LIVE_POINTS  # between two bounds, which are dear to make
+FEW_INPUTS = 4  # up to which it pays to cover a curved ridge with many small ellipsoids
 BATCH = 250
 LEAST_EFFECTIVE = 1000
 MOST_CALLS = 300_000  # rows of the likelihood, and
@@ -55,39 +55,36 @@ def _range(best: ndarray) -> float:
 
 
 def sample(log_density: Callable[[ndarray], ndarray], d: int, count: int, seed: int) -> Sampled:
-    few, wanted = d <= FEW_INPUTS, max(count, LEAST_EFFECTIVE)
-    n_live, best, most = (
-        LIVE_POINTS * (4 if few else 1),
-        np.zeros(0),
-        MOST_CALLS + CALLS_A_SAMPLE * wanted,
-    )
+    wanted = max(count, LEAST_EFFECTIVE)
+    best, most = np.zeros(0), MOST_CALLS + CALLS_A_SAMPLE * wanted
 
     def recorded(cube: ndarray) -> ndarray:
         nonlocal best
         values = log_density(cube[:, :d])
-        best = np.sort(np.append(best, values))[-n_live:]
+        best = np.sort(np.append(best, values))[-LIVE_POINTS:]
         return values
 
     sampler = sampler_class()(
         np.copy,
         recorded,
         max(d, 2),  # the least that it takes
-        n_live=n_live,
-        n_update=NEW_POINTS * n_live,
-        n_like_new_bound=4 * NEW_POINTS * n_live,
+        n_live=LIVE_POINTS,
+        n_update=NEW_POINTS,
+        n_like_new_bound=4 * NEW_POINTS,
         n_batch=BATCH,
-        n_networks=0 if few else 1,
+        split_threshold=5 if d <= FEW_INPUTS else 100,
+        n_networks=1,
         neural_network_kwargs=NETWORK,
         vectorized=True,
         seed=seed,
     )
 
-    def advance(calls: int = 2 * BATCH) -> bool:
+    def advance() -> bool:
         options = {"f_live": LIVE_SHARE, "n_eff": wanted, "discard_exploration": True}
-        return bool(sampler.run(n_like_max=sampler.n_like + calls, **options))
+        return bool(sampler.run(n_like_max=sampler.n_like + 2 * BATCH, **options))
 
     with progress.stage("exploring", 0.7):
-        done, start = advance(2 * n_live), _range(best)
+        done, start = advance(), _range(best)
         while not sampler.explored and sampler.n_like < most:
             done = advance()
             progress.reached(0.95 * (1 - _range(best) / (start or 1.0)))
