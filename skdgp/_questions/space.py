@@ -42,7 +42,7 @@ class Space:
         outer = cls(_columns(transformers[0]), None, {}, "The pipeline's steps cannot be undone")
         if ends is not None and len(outer.table.names) <= len(table.names):
             known = ends if runs is None else runs[:: len(runs) // MOST_RUNS + 1]
-            with suppress(AttributeError, TypeError, ValueError):
+            with suppress(AttributeError, TypeError, ValueError), np.errstate(all="ignore"):
                 return outer._undone(model, inner, np.asarray(known, dtype=np.float64))
         return outer
 

@@ -22,7 +22,7 @@ _Array = NDArray[np.float64]
 
 _BINS, _CELLS = 30, 60  # across a panel of one input, and of two
 _SHARES = (0.9, 0.5)  # of the posterior, inside the contours
-_ZOOM = 0.15  # of the prior's range, below which the posterior's own is shown
+_ZOOM = 0.3  # of the prior's range, below which the posterior's own is shown
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
