@@ -35,7 +35,7 @@ from skdgp._engine.training.problem import Problem
 from skdgp._engine.training.stationary import as_params
 from skdgp._engine.twins import Twins, left_out
 
-FACTOR_ELEMENTS = 2**23  # in the Cholesky factors of all nodes together
+FACTOR_ELEMENTS = 6 * 2**20  # in the Cholesky factors of all nodes together
 MAX_NODES = 16
 
 
