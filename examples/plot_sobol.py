@@ -28,9 +28,9 @@ v0, v1, v02 = (1 + B * np.pi**4 / 5) ** 2 / 2, A**2 / 8, 8 * B**2 * np.pi**8 / 2
 KNOWN = np.array([[v0, v1, 0], [v0 + v02, v1, v02]]) / (v0 + v1 + v02)
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharex=True, layout="constrained")
-for ax, n_runs in zip(axes, (40, 150), strict=True):
+for ax, n_runs in zip(axes, (50, 150), strict=True):
     X = np.pi * (2 * qmc.LatinHypercube(3, optimization="random-cd", seed=0).random(n_runs) - 1)
-    model = DeepGPRegressor(random_state=0).fit(X, ishigami(X))
+    model = DeepGPRegressor(outliers="keep", random_state=0).fit(X, ishigami(X))
     indices = sobol_indices(model, PRIOR, random_state=0)
     print(f"{n_runs} runs\n{indices}\n")
 

@@ -14,8 +14,15 @@ from skdgp._engine.forms.priors import Priors
 from skdgp._engine.numerics.linalg import NumericalError
 
 TOLERANCE = 0.05  # nats
+MARGIN = 3.0  # nats short of its goal, within which a form is still worth finishing
 LONGEST_STEP = 1.0  # in prior widths
 TRIES = 4  # ever shorter steps, before the fit counts as settled
+
+
+def _occam(information: ndarray, width: ndarray) -> float:
+    """The nats by which the runs narrow θ's prior."""
+    shrinkage = np.eye(len(width)) + information * np.outer(width, width / 2)
+    return 0.5 * float(np.linalg.slogdet(shrinkage)[1])
 
 
 class Scored(NamedTuple):
@@ -30,9 +37,7 @@ class Scored(NamedTuple):
     @property
     def evidence(self) -> float:
         """The log probability of the runs, with θ integrated out by Laplace's approximation."""
-        width = self.form.priors().width / math.sqrt(2)
-        shrinkage = np.eye(len(width)) + self.information * np.outer(width, width)
-        return self.log_posterior - 0.5 * float(np.linalg.slogdet(shrinkage)[1])
+        return self.log_posterior - _occam(self.information, self.form.priors().width)
 
     @property
     def covariance(self) -> ndarray:
@@ -66,7 +71,7 @@ class Scorer:
         return state.log_likelihood - priors.loss(theta), state
 
     def fit(self, form: Form, steps: int = 30, goal: float = -math.inf) -> Scored:
-        """Stop early where the log posterior is too far from ``goal`` for its pace to get there."""
+        """Stop early where the evidence is too far from ``goal`` for its pace to get there."""
         priors, reach = self._priors(form), LONGEST_STEP
         value, state = self._tried(form, priors, form.theta)
         if steps and not 0.5 < state.misfit < 2:  # Newton's method is slow to find a far scale
@@ -78,9 +83,12 @@ class Scorer:
             gradient, information = state.derivatives()
             slope, curvature = priors.slope_and_curvature(theta)
             gradient += slope
-            hopeless = done > 2 and value + gain * (steps - done) / 2 < goal
-            if done == steps or gain < TOLERANCE or hopeless:
+            if done == steps or gain < TOLERANCE:
                 break
+            if done > 2 and goal > -math.inf:
+                hope = value + gain * (steps - done) / 2 + MARGIN
+                if hope - _occam(information, priors.width * free) < goal:
+                    break
             pinned = np.where(gradient > 0, theta <= priors.low, theta >= priors.high)
             moving, gain = free & ~pinned, 0.0
             for _ in range(TRIES):

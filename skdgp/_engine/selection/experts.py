@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from skdgp._engine.distributions import Moments, Normals
+from skdgp._engine.distributions import ArrayMoments, Moments, Normals
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.numerics.linalg import diagonal
 from skdgp._engine.posterior import Loader, Members, Posterior, State, Summary
@@ -58,6 +58,14 @@ class Experts(Posterior):
     def distribution(self, X: Tensor) -> Normals:
         mean, variance = self._blend(X, lambda part, rows: part.moments(X[rows]))
         return Normals(mean[None], variance[None])
+
+    def array_moments(self, X: ndarray) -> ArrayMoments:
+        def of(part: Posterior, rows: Tensor) -> Moments:
+            mean, variance = part.array_moments(X[as_array(rows)])
+            return as_tensor(mean), as_tensor(variance)
+
+        mean, variance = self._blend(as_tensor(X), of)
+        return as_array(mean), as_array(variance)
 
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
         def of(part: Posterior, own: Tensor) -> Moments:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from skdgp._engine.twins import Twins
 VOTERS = 28
 MAJORITY = 0.94  # the mean vote, between −1 and 1, from which it counts
 PUSH = 12.0  # stds, for a unanimous vote
+SETTLED = 8.0  # stds, beyond which neither an expert nor the other side has a say
 INTIMATE = 0.3  # of the farthest voter's distance, within which a run's vote grows without bound
 
 
@@ -24,14 +26,18 @@ class Voted(Posterior):
         self.inner, self.signs, self.index = inner, signs, NeighborIndex(X, metric)
         self.block_rows, self.device = inner.block_rows, inner.device
 
-    def _pushed(self, latent: Moments, X: Tensor, voters: Neighbors) -> Moments:
+    def _push(self, X: Tensor, voters: Neighbors) -> Tensor:
+        """In stds."""
         distances = self.index.distances(X, voters)
         shares = (distances[:, : voters.size] + 1e-12) / (distances.amax(1, keepdim=True) + 1e-12)
         weights = (1 + (INTIMATE / shares).square()) / (1 + fading(distances, voters.size))
         vote = (weights * as_tensor(self.signs[voters.rows], X.device)).sum(1) / weights.sum(1)
         size = ((vote.abs() - MAJORITY) / (1 - MAJORITY)).clamp_min(0).square()
         among_runs = 1 - shares.amin(1) ** 8  # from afar, all voters are alike in distance
-        return latent[0] + PUSH * vote.sign() * size * among_runs * latent[1].sqrt(), latent[1]
+        return PUSH * vote.sign() * size * among_runs
+
+    def _pushed(self, latent: Moments, X: Tensor, voters: Neighbors) -> Moments:
+        return latent[0] + self._push(X, voters) * latent[1].sqrt(), latent[1]
 
     def _voters(self, X: ndarray) -> Neighbors:
         return self.index.nearest(X, min(VOTERS, len(self.signs)), exact=True)
@@ -42,10 +48,18 @@ class Voted(Posterior):
         return Normals(mean[None], variance[None])
 
     def array_moments(self, X: ndarray) -> ArrayMoments:
-        mean, variance = (as_tensor(part) for part in self.inner.array_moments(X))
-        return as_array(self._pushed((mean, variance), as_tensor(X), self._voters(X))[0]), as_array(
-            variance
+        """Where the vote settles the side and the GP agrees, its dear variance is not computed."""
+        push, (mean, variance) = (
+            as_array(self._push(as_tensor(X), self._voters(X))),
+            np.zeros((2, len(X))),
         )
+        settled = np.abs(push) >= SETTLED
+        if settled.any():
+            settled[settled] = push[settled] * self.inner.array_mean(X[settled]) > 0
+            variance[settled] = 1.0
+        if not settled.all():
+            mean[~settled], variance[~settled] = self.inner.array_moments(X[~settled])
+        return mean + push * np.sqrt(variance), variance
 
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
         voters = self.index.others(rows, min(VOTERS, len(self.signs) - 1), twins)

@@ -10,9 +10,11 @@ from skdgp import DeepGPRegressor
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import Conditioned, Table
 from skdgp._engine.forms.terms import Joint
+from skdgp._engine.numerics.arrays import as_tensor
+from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.selection import boundary, classifier
 from skdgp._engine.selection.experts import Experts
-from skdgp._engine.selection.gate import sign_covariance
+from skdgp._engine.selection.gate import _chances, sign_covariance
 
 
 def fit(X, y, **params):
@@ -41,6 +43,19 @@ def test_expectation_propagation_agrees_with_rejection_sampling():
     assert sites.evidence == pytest.approx(np.log(chances.mean()), abs=0.05)
     mean = K @ Conditioned(form, sites.table).weights
     assert_allclose(mean, np.average(draws, 0, chances), atol=0.03)
+
+
+def test_skipping_the_variance_where_the_vote_settles_the_side_changes_no_chance():
+    rng = np.random.default_rng(0)
+    X, Q = rng.random((300, 2)), rng.random((500, 2))
+    model = fit(X, 1.0 * (X.sum(1) > 1))
+    Q = model._targets[0].units.inputs(Q)[:]
+    (gate,) = model._targets[0].posterior.parts
+    mean, variance = gate.latent.array_moments(Q)
+    assert 100 < np.sum(variance == 1) < 500
+    with engine_mode():
+        expected = gate._chances(as_tensor(Q))
+    assert_allclose(_chances(mean, variance), expected, atol=1e-9)
 
 
 def test_a_step_has_no_overshoot_and_its_doubt_lies_in_the_gap():
