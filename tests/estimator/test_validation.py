@@ -60,7 +60,7 @@ def test_bad_parameters_are_refused_by_fit_and_not_by_the_constructor(params, me
         (X[:, :0], y, "0 feature"),
         (X, y[:-1], "inconsistent numbers of samples"),
         (X, None, "requires y"),
-        (X, y[:, None, None], "dim 3"),
+        (X, y[:, None, None], r"shape \(30, 1, 1\).*FieldRegressor"),
         (X, y + 1j, "Complex data"),
         (X, y.astype(str), "strings"),
         (np.where(X > 0.9, np.nan, X), y, "Input X contains NaN"),
