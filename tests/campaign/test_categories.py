@@ -119,9 +119,10 @@ def test_every_conditioning_answers_and_is_saved(make, conditioning):
     assert error(model, *NEW) < 0.6
     assert_identical(answers(pickle.loads(pickle.dumps(model)), FEW), found)
     assert_allclose(found["covariance"].diagonal(), found["std"] ** 2, rtol=1e-3)
-    step = [model.predict(FEW.assign(heat=FEW.heat + h)) for h in (1e-5, -1e-5)]
+    h = 1e-5 if conditioning == "local" else 1e-3  # a local mean bends sharply as neighbours fade
+    step = [model.predict(FEW.assign(heat=FEW.heat + own)) for own in (h, -h)]
     gradient = model.predict_gradient(FEW)
-    assert_allclose(gradient[:, 2], (step[0] - step[1]) / 2e-5, atol=1e-3)
+    assert_allclose(gradient[:, 2], (step[0] - step[1]) / (2 * h), atol=1e-3)
     assert not gradient[:, 1].any()
     assert model.predict_length_scale(FEW).shape == (7, 3)
 
