@@ -47,6 +47,9 @@ def number(X: np.ndarray) -> np.ndarray:
     return np.sin(3 * X[:, 0] + 1) * np.exp(X[:, 1]) + X[:, 0] * X[:, 1]
 
 
+SIMULATORS = {"wave": (wave, [40, 8]), "front": (front, [8]), "number": (number, [8])}  # and runs
+
+
 def _held_by_the_mean(model: Any, observed: np.ndarray, truth: np.ndarray) -> np.ndarray:
     grid = qmc.Sobol(2, seed=0).random(2**15)
     errors = (model.predict(grid) - observed).reshape(len(grid), -1) / NOISE
@@ -56,9 +59,9 @@ def _held_by_the_mean(model: Any, observed: np.ndarray, truth: np.ndarray) -> np
 def coverage(args: Namespace) -> None:
     warnings.simplefilter("ignore")
     for name in args.simulators:
-        simulator = {"wave": wave, "front": front, "number": number}[name]
+        simulator, sizes = SIMULATORS[name]
         estimator = DeepGPRegressor if simulator is number else FieldRegressor
-        for n_runs in args.runs:
+        for n_runs in sizes:
             rng, held, ignoring = np.random.default_rng(args.seed), [], []
             for i, truth in enumerate(rng.random((args.truths, 2))):
                 if not i % TRUTHS_A_DESIGN:
@@ -104,8 +107,7 @@ def speed(args: Namespace) -> None:
 
 if __name__ == "__main__":
     command = CommandLine(__doc__, coverage, speed, threads=1)
-    command.option("--simulators", ["wave", "front", "number"], "of two inputs")
-    command.option("--runs", [40, 8], "behind each emulator")
+    command.option("--simulators", list(SIMULATORS), "of two inputs")
     command.option("--truths", 100, "for each")
     command.option("--seed", 2024, "of the truths and designs")
     command.run()
