@@ -38,8 +38,9 @@ html_show_sourcelink = False
 
 
 def _escape_shapes(app, what, name, obj, options, lines):
-    """In a shape such as ``(n_iter_,)``, reStructuredText would read the underscore as a link."""
+    """reStructuredText would read ``(n_iter_,)`` as a link, and ``*shape`` as emphasis."""
     lines[:] = [re.sub(r"(?<=shape \()(\w+)_(?=[,)])", r"\1\\_", line) for line in lines]
+    lines[:] = [line if "``" in line else line.replace("*shape", r"\*shape") for line in lines]
 
 
 def setup(app):

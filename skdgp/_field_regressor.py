@@ -56,7 +56,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         Their number.
     estimators_ : list of regressors
         The fitted clones. Each one's coefficient has a mean of 0 and a std of 1 over the runs.
-    mean_ : ndarray of shape shape
+    mean_ : ndarray of shape (*shape,)
         The mean of each output.
     output_names_ : ndarray of shape (n_outputs,) or None
         The columns of Y, if it was a frame.

@@ -51,7 +51,7 @@ def log_likelihood(
         Or a pipeline or search that ends in one.
     X : array-like of shape (n_rows, n_features)
         Inputs to judge. Many at a time cost least.
-    observed : array-like of shape shape or (n_repeats, *shape)
+    observed : array-like of shape (*shape,) or (n_repeats, *shape)
         The measurement, where ``shape`` is that of one run's outputs. NaN was not measured. Named
         outputs can come as a dict, series or frame, which may leave some out.
     noise_std : float or array-like
@@ -99,7 +99,7 @@ def implausibility(
         Or a pipeline or search that ends in one.
     X : array-like of shape (n_rows, n_features)
         Inputs to judge.
-    observed : array-like of shape shape or (n_repeats, *shape)
+    observed : array-like of shape (*shape,) or (n_repeats, *shape)
         As in :func:`log_likelihood`.
     noise_std : float or array-like
         As in :func:`log_likelihood`.
@@ -263,7 +263,7 @@ def infer_inputs(
     ----------
     model : fitted DeepGPRegressor or FieldRegressor
         Or a pipeline or search that ends in one.
-    observed : array-like of shape shape or (n_experiments, *shape)
+    observed : array-like of shape (*shape,) or (n_experiments, *shape)
         The measurements, where ``shape`` is that of one run's outputs. NaN was not measured. Named
         outputs can come as a dict, series or frame, which may leave some out.
     noise_std : float or array-like
