@@ -53,6 +53,13 @@ class Table:
             f"one of {self.names}."
         )
 
+    def indices(self, features: Sequence[Any] | None) -> list[int]:
+        """None is all of them."""
+        found = [self.index(own) for own in (self.names if features is None else features)]
+        if not found:
+            raise ValueError("features is empty.")
+        return found
+
     def number(self, j: int, value: Any) -> Any:
         if j not in self.levels:
             return value

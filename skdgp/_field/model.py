@@ -91,10 +91,10 @@ class Field:
         return self.whole.correlation_roots(X, size), self.rest.correlation_roots(X, size)
 
     def sampler(
-        self, rows: Rows, count: int, rng: np.random.Generator
+        self, rows: Rows, coefficients: Coefficients, count: int, rng: np.random.Generator
     ) -> Callable[[slice], ndarray]:
         """It gives the errors (n, outputs, count) of the same draws at some outputs that vary."""
-        (_, stds, rest), spread = self.coefficients(rows), self.spread
+        (_, stds, rest), spread = coefficients, self.spread
         (n, k), scale = stds.shape, self.outputs.scale
         (whole_root,), (rest_root,) = self.correlation_roots(rows, n)
 
@@ -121,8 +121,9 @@ class Field:
 
     def samples(self, rows: Rows, count: int, rng: np.random.Generator) -> ndarray:
         """(n, outputs, count)."""
-        errors, varying = self.sampler(rows, count, rng), self.outputs.varying
-        samples = np.repeat(self.mean(rows)[..., None], count, -1)
+        coefficients, varying = self.coefficients(rows), self.outputs.varying
+        errors = self.sampler(rows, coefficients, count, rng)
+        samples = np.repeat(self._values(coefficients.means)[..., None], count, -1)
         for own in column_blocks(len(samples) * count, len(varying)):
             samples[:, varying[own]] += errors(own)
         return samples

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,15 @@ from skdgp._engine.fields import likelihood as fields
 from skdgp._engine.fields.basis import BLOCK_ELEMENTS
 from skdgp._engine.fields.likelihood import Terms
 from skdgp._engine.numerics.groups import JOINT_ROWS, diagonal_blocks, whole_groups
+from skdgp._engine.numerics.linalg import LOG_2PI
 from skdgp._estimator.categories import some
+from skdgp._estimator.scaling import FARTHEST
 from skdgp._field.outputs import label
 from skdgp._field_regressor import FieldRegressor
 from skdgp._predictive import require_option
 from skdgp._questions.measurement import Measurement, measurement
 
 ROUNDING = 1e-10  # of an eigenvalue of a correlation matrix
-FARTHEST = 1e100  # in stds, so that squares are finite
 
 
 def measured(regressor: Any, X: Any, *given: Any) -> Measurement:
@@ -123,7 +123,7 @@ class Likelihood:
         return Terms(found[0] + self.lost[0], found[1] + self.lost[1])
 
     def density_of(self, terms: Terms) -> ndarray:
-        return -0.5 * (terms.misfit + terms.log_determinant + self.count * math.log(2 * math.pi))
+        return -0.5 * (terms.misfit + terms.log_determinant + self.count * LOG_2PI)
 
     def log_density(self, X: Any) -> ndarray:
         return self.density_of(self.terms(X))

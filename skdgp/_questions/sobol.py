@@ -55,7 +55,8 @@ class _Emulator:
         if not self.field:
             values = self.regressor.sample_y(X, N_DRAWS, random_state=int(rng.integers(2**31)))
             return lambda own: values.reshape(len(cube), -1, N_DRAWS)[:, own]
-        errors = self.field.sampler(self.regressor._rows(X), N_DRAWS, rng)
+        rows = self.regressor._rows(X)
+        errors = self.field.sampler(rows, self.field.coefficients(rows), N_DRAWS, rng)
         return lambda own: means(own)[..., None] + errors(own)
 
 

@@ -99,9 +99,7 @@ class PosteriorDisplay:
         """
         names = result.names
         table = Table(names, {names.index(name): own for name, own in result.levels.items()})
-        shown = [table.index(own) for own in (names if features is None else features)]
-        if not shown:
-            raise ValueError("features is empty.")
+        shown = table.indices(features)
         return cls(
             samples=table.numbers(result.samples)[:, shown],
             names=[names[j] for j in shown],

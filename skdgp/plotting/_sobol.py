@@ -95,10 +95,7 @@ class SobolDisplay:
         SobolDisplay
             The display, drawn.
         """
-        table, names = Table(result.names, {}), result.output_names
-        shown = [table.index(own) for own in (result.names if features is None else features)]
-        if not shown:
-            raise ValueError("features is empty.")
+        shown, names = Table(result.names, {}).indices(features), result.output_names
         orders = (
             (result.first_order, *result.first_order_interval),
             (result.total_order, *result.total_order_interval),

@@ -49,10 +49,8 @@ class Voted(Posterior):
 
     def array_moments(self, X: ndarray) -> ArrayMoments:
         """Where the vote settles the side and the GP agrees, its dear variance is not computed."""
-        push, (mean, variance) = (
-            as_array(self._push(as_tensor(X), self._voters(X))),
-            np.zeros((2, len(X))),
-        )
+        push = as_array(self._push(as_tensor(X), self._voters(X)))
+        mean, variance = np.zeros((2, len(X)))
         settled = np.abs(push) >= SETTLED
         if settled.any():
             settled[settled] = push[settled] * self.inner.array_mean(X[settled]) > 0
