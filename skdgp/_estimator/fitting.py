@@ -108,8 +108,7 @@ def fit(
         screening.check_successes(data)
     n_rows = sum(team.each(lambda: int(data.counts.max())))
     conditioning, engine = planning.choose_conditioning(settings, n_rows)
-    kept, lineage = kept_runs(settings, data), identity.lineage(settings, conditioning, data)
-    warm = []
+    lineage, warm = identity.lineage(settings, conditioning, data), []
     if earlier and settings.warm_start and not identity.differences(earlier.lineage, lineage):
         warm = earlier.targets
     require_same_start(warm, team)
@@ -164,6 +163,7 @@ def fit(
             "or leave it at None.",
             ConvergenceWarning,
         )
+    kept = kept_runs(settings, as_given)  # last, so that a copy does not add to the fit's memory
     rest = {"conditioning_": conditioning, "_runs": kept, "_lineage": lineage, "_seed": seed}
     rest |= {"outliers_": screened.rows}
     arch = settings.architecture(conditioning, data.X.shape[1])

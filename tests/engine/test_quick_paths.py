@@ -37,8 +37,9 @@ def form_of(nu, terms=TERMS):
     return Form(nu, thetas, -2.0, {2: (-1.7, 1.7, -2.0), 0: (-1.7, 1.7, 1.3)})
 
 
-@pytest.mark.parametrize("n", [5, 131])
-def test_triangles_are_inverted_solved_and_extended(n):
+@pytest.mark.parametrize(("n", "wide"), [(5, True), (131, True), (131, False)])
+def test_triangles_are_inverted_solved_and_extended(monkeypatch, n, wide):
+    monkeypatch.setattr(triangles, "WIDE_VECTORS", wide)
     A, B = np.random.default_rng(0).standard_normal((2, n, 2 * n))
     L = np.asfortranarray(np.linalg.cholesky(A @ A.T))
     assert_allclose(triangles.inverse(L) @ L, np.eye(n), atol=1e-12)

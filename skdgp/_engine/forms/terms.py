@@ -378,10 +378,15 @@ class Trend(Term):
         return [LOG_VARIANCE]
 
     def _base(self, A: ndarray, B: ndarray) -> ndarray:
-        return 1 + A @ B.T / len(self.inputs)
+        base = (A / len(self.inputs)) @ B.T
+        base += 1
+        return base
 
     def matrix(self, theta: ndarray, nu: float, A: ndarray, B: ndarray) -> ndarray:
-        return math.exp(theta[0]) * self._base(A, B) ** self.degree
+        K = self._base(A, B)
+        K **= self.degree
+        K *= math.exp(theta[0])
+        return K
 
     def diagonal(self, theta: ndarray, A: ndarray) -> ndarray:
         return math.exp(theta[0]) * (1 + (A * A).mean(1)) ** self.degree

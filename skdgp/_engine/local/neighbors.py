@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +27,22 @@ class Neighbors(NamedTuple):
 
     found: ndarray  # (n, J + 1) or (n, J)
     handicap: ndarray  # alike, a factor on each distance
+    distances: ndarray  # alike, with that factor
     size: int  # J
 
     @property
     def rows(self) -> ndarray:
         return self.found[:, : self.size]
+
+    def taken(self, places: ndarray, size: int) -> Neighbors:
+        found, handicap, distances = (np.take_along_axis(v, places, 1) for v in self[:3])
+        return Neighbors(found, handicap, distances, size)
+
+
+def _in_blocks(find: Callable[[ndarray], Neighbors], rows: ndarray) -> Neighbors:
+    parts = [find(rows[start : start + BLOCK_ROWS]) for start in range(0, len(rows), BLOCK_ROWS)]
+    found, handicap, distances = (np.concatenate([part[i] for part in parts]) for i in range(3))
+    return Neighbors(found, handicap, distances, parts[0].size)
 
 
 def _fading(distances: ndarray | Tensor, start: ndarray | Tensor, edge: ndarray | Tensor) -> Tensor:
@@ -58,11 +70,9 @@ class NeighborIndex:
 
     def nearest(self, X: ndarray, count: int, *, exact: bool = False) -> Neighbors:
         """``exact`` ones come and go only at the edge as X moves, which takes longer to find."""
-        blocks = [X[start : start + BLOCK_ROWS] for start in range(0, len(X), BLOCK_ROWS)]
-        found, handicap = zip(*(self._nearest(x, count, exact) for x in blocks), strict=True)
-        return Neighbors(np.concatenate(found), np.concatenate(handicap), count)
+        return _in_blocks(lambda x: self._nearest(x, count, exact), X)
 
-    def _nearest(self, X: ndarray, count: int, exact: bool) -> tuple[ndarray, ndarray]:
+    def _nearest(self, X: ndarray, count: int, exact: bool) -> Neighbors:
         whole = self.small or (exact and len(self.columns) == X.shape[1])
         wanted = min(len(self.X), count + 1 if whole else CANDIDATES * count)
         workers = torch.get_num_threads() if len(X) >= 64 else 1
@@ -71,25 +81,30 @@ class NeighborIndex:
         seen, found = seen.reshape(len(X), wanted), found.reshape(len(X), wanted)
         handicap = np.ones_like(seen)
         if whole:
-            return found, handicap
+            return Neighbors(found, handicap, seen, count)
         if exact:  # a run that is about to stop being a candidate must not be a neighbour
             handicap += _fading(seen, seen[:, [2 * wanted // 3]], seen[:, -1:]).numpy()
         steps = (self.X[found] - X[:, None]) * self.inverse_scale
-        squares = np.einsum("ijk,ijk->ij", steps, steps) * handicap**2
-        order = squares.argsort(1, kind="stable")[:, : count + 1]
-        return np.take_along_axis(found, order, 1), np.take_along_axis(handicap, order, 1)
+        distances = np.sqrt(np.einsum("ijk,ijk->ij", steps, steps)) * handicap
+        order = distances.argsort(1, kind="stable")[:, : count + 1]
+        return Neighbors(found, handicap, distances, wanted).taken(order, count)
 
     def others(self, rows: ndarray, count: int, twins: Twins | None = None) -> Neighbors:
         """For training rows, each without itself, and without its twins if others are near."""
+        return _in_blocks(lambda block: self._others(block, count, twins), rows)
+
+    def _others(self, rows: ndarray, count: int, twins: Twins | None) -> Neighbors:
         spare = 1 if twins is None or twins.alone else count
-        found, handicap, _ = self.nearest(self.X[rows], count + spare)
+        near = self._nearest(self.X[rows], count + spare, exact=False)
+        found = near.found
         rank = (found == rows[:, None]) + (0 if twins is None else 1 * twins.together(rows, found))
         order = rank.argsort(1, kind="stable")[:, : min(count + 1, len(self.X) - 1)]
-        found, handicap = (np.take_along_axis(v, order, 1) for v in (found, handicap))
-        return Neighbors(found, handicap, count)
+        return near.taken(order, count)
 
     def distances(self, X: Tensor, neighbors: Neighbors) -> Tensor:
-        """To all that were found, as autograd can follow them."""
+        """From the rows that were looked up to all that were found, as autograd can follow them."""
+        if not X.requires_grad:
+            return as_tensor(neighbors.distances, X.device)
         arrays = self.X[neighbors.found], self.inverse_scale, neighbors.handicap
         near, inverse_scale, handicap = (as_tensor(array, X.device) for array in arrays)
         return ((near - X[:, None]) * inverse_scale).norm(dim=-1) * handicap

@@ -73,7 +73,7 @@ class LocalPosterior(Layered):
         if len(self.store.residuals) <= KEPT_OUTPUTS:
             self.store = self.store._replace(outputs=self.model.outputs(features))
         self.index = index_for(network.params, network.arch.n_hidden, self.store)
-        self.block_rows = max(1, 2 * BLOCK_ELEMENTS // max(self.count, 32) ** 2)
+        self.block_rows = max(1, 4 * BLOCK_ELEMENTS // max(self.count, 32) ** 2)
 
     @classmethod
     def fit(

@@ -9,6 +9,8 @@ from scipy.linalg import blas, lapack
 
 WHOLE_ROWS = 64  # up to here LAPACK inverts a triangle in one piece
 TORCH_FROM = 2**19  # multiplications, from which torch's solver makes up for the way there
+# With AVX-512 torch's solver is the quicker one even on one thread. Without, OpenBLAS's is.
+WIDE_VECTORS = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def inverse(L: ndarray) -> ndarray:
@@ -28,7 +30,7 @@ def solved(L: ndarray, B: ndarray) -> ndarray:
     """L⁻¹B, for a lower triangle that is stored by columns."""
     if B.shape[1] == 1:
         return blas.dtrsv(L, B[:, 0], lower=True)[:, None]
-    if len(L) * B.size < TORCH_FROM:
+    if len(L) * B.size < TORCH_FROM or not (WIDE_VECTORS or torch.get_num_threads() > 1):
         return blas.dtrsm(1.0, L, B, lower=True)
     factor, right = torch.from_numpy(L), torch.from_numpy(B)
     return torch.linalg.solve_triangular(factor, right, upper=False).numpy()

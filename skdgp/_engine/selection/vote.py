@@ -8,15 +8,21 @@ from torch import Tensor
 
 from skdgp._engine.distributions import ArrayMoments, Moments, Normals
 from skdgp._engine.local.neighbors import NeighborIndex, Neighbors, fading
-from skdgp._engine.numerics.arrays import as_array, as_tensor
+from skdgp._engine.numerics.arrays import A, as_array, as_tensor
 from skdgp._engine.posterior import Loader, Members, Posterior, State, Summary
 from skdgp._engine.twins import Twins
 
 VOTERS = 28
 MAJORITY = 0.94  # the mean vote, between −1 and 1, from which it counts
 PUSH = 12.0  # stds, for a unanimous vote
-SETTLED = 8.0  # stds, beyond which neither an expert nor the other side has a say
+SETTLED = 8.0  # stds, beyond which neither the GP, an expert nor the other side has a say
 INTIMATE = 0.3  # of the farthest voter's distance, within which a run's vote grows without bound
+
+
+def _pushed(mean: A, variance: A, push: A) -> tuple[A, A]:
+    """A mean that opposes the vote fades as the push grows, and is gone once that settles it."""
+    overruled = (mean * push < 0) * ((push / SETTLED) ** 2).clip(max=1)
+    return mean * (1 - overruled) + push * variance**0.5, variance
 
 
 class Voted(Posterior):
@@ -36,32 +42,25 @@ class Voted(Posterior):
         among_runs = 1 - shares.amin(1) ** 8  # from afar, all voters are alike in distance
         return PUSH * vote.sign() * size * among_runs
 
-    def _pushed(self, latent: Moments, X: Tensor, voters: Neighbors) -> Moments:
-        return latent[0] + self._push(X, voters) * latent[1].sqrt(), latent[1]
-
     def _voters(self, X: ndarray) -> Neighbors:
         return self.index.nearest(X, min(VOTERS, len(self.signs)), exact=True)
 
     def distribution(self, X: Tensor) -> Normals:
         latent = self.inner.distribution(X).moments()
-        mean, variance = self._pushed(latent, X, self._voters(as_array(X)))
+        mean, variance = _pushed(*latent, self._push(X, self._voters(as_array(X))))
         return Normals(mean[None], variance[None])
 
     def array_moments(self, X: ndarray) -> ArrayMoments:
-        """Where the vote settles the side and the GP agrees, its dear variance is not computed."""
+        """Where the vote settles the side, the GP is not asked: it could not change a chance."""
         push = as_array(self._push(as_tensor(X), self._voters(X)))
-        mean, variance = np.zeros((2, len(X)))
-        settled = np.abs(push) >= SETTLED
-        if settled.any():
-            settled[settled] = push[settled] * self.inner.array_mean(X[settled]) > 0
-            variance[settled] = 1.0
-        if not settled.all():
-            mean[~settled], variance[~settled] = self.inner.array_moments(X[~settled])
-        return mean + push * np.sqrt(variance), variance
+        mean, variance, asked = np.zeros(len(X)), np.ones(len(X)), np.abs(push) < SETTLED
+        if asked.any():
+            mean[asked], variance[asked] = self.inner.array_moments(X[asked])
+        return _pushed(mean, variance, push)
 
     def left_out(self, X: Tensor, rows: ndarray, twins: Twins) -> Moments:
         voters = self.index.others(rows, min(VOTERS, len(self.signs) - 1), twins)
-        return self._pushed(self.inner.left_out(X, rows, twins), X, voters)
+        return _pushed(*self.inner.left_out(X, rows, twins), self._push(X, voters))
 
     def covariance(self, X: Tensor) -> Tensor:
         return self.inner.covariance(X)

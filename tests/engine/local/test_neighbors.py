@@ -126,3 +126,18 @@ def test_the_residual_layer_obeys_the_users_alpha_length_scales_and_rate():
     assert_allclose(held["log_scale.1"][:2].exp() * torch.as_tensor(X.std(0)), [0.3, 0.4])
     slow, fast = (residual_params(learning_rate=rate)["shear.0"] for rate in (1e-9, 0.1))
     assert slow.abs().max() < 1e-6 < 1e-3 < fast.abs().max()
+
+
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize(("d", "exhaustive"), [(3, 1000), (3, 0), (11, 0)])
+def test_the_search_gives_the_distances_that_autograd_follows(monkeypatch, d, exhaustive, exact):
+    monkeypatch.setattr(neighbors, "EXHAUSTIVE_ROWS", exhaustive)
+    rng = np.random.default_rng(0)
+    X, queries, inverse_scale = rng.random((500, d)), rng.random((40, d)), rng.lognormal(size=d)
+    index, rows = NeighborIndex(X, inverse_scale), np.arange(0, 500, 9)
+    for x, found in (
+        (queries, index.nearest(queries, 12, exact=exact)),
+        (X[rows], index.others(rows, 12)),
+    ):
+        followed = index.distances(torch.tensor(x, requires_grad=True), found)
+        assert_allclose(index.distances(torch.tensor(x), found), followed.detach(), rtol=1e-12)

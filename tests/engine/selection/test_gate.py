@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal, norm
 from toy_runs import cliff, runs
 
 from skdgp import DeepGPRegressor
+from skdgp._engine.exact.stationary import StationaryPosterior
 from skdgp._engine.forms.form import Form
 from skdgp._engine.forms.likelihood import Conditioned, Table
 from skdgp._engine.forms.terms import Joint
@@ -15,6 +16,7 @@ from skdgp._engine.numerics.modes import engine_mode
 from skdgp._engine.selection import boundary, classifier
 from skdgp._engine.selection.experts import Experts
 from skdgp._engine.selection.gate import _chances, sign_covariance
+from skdgp._engine.selection.vote import Voted
 
 
 def fit(X, y, **params):
@@ -45,7 +47,7 @@ def test_expectation_propagation_agrees_with_rejection_sampling():
     assert_allclose(mean, np.average(draws, 0, chances), atol=0.03)
 
 
-def test_skipping_the_variance_where_the_vote_settles_the_side_changes_no_chance():
+def test_skipping_the_gp_where_the_vote_settles_the_side_changes_no_chance():
     rng = np.random.default_rng(0)
     X, Q = rng.random((300, 2)), rng.random((500, 2))
     model = fit(X, 1.0 * (X.sum(1) > 1))
@@ -56,6 +58,19 @@ def test_skipping_the_variance_where_the_vote_settles_the_side_changes_no_chance
     with engine_mode():
         expected = gate._chances(as_tensor(Q))
     assert_allclose(_chances(mean, variance), expected, atol=1e-9)
+
+
+def test_a_vote_overrules_a_gp_that_opposes_it_and_does_so_without_a_jump():
+    rng = np.random.default_rng(0)
+    X, Q = rng.random((300, 2)), np.column_stack([np.linspace(0, 1, 4001), np.full(4001, 0.5)])
+    signs, form = np.where(X[:, 0] > 0.5, 1, -1), Form(2.5, {Joint((0, 1)): np.zeros(3)}, 0.0)
+    contrary = StationaryPosterior(form, Table(X, np.full(300, 20.0), np.zeros(300)), "cpu")
+    voted = Voted(contrary, X, signs, np.ones(2))
+    with engine_mode():
+        mean, variance = (part.numpy() for part in voted.moments(as_tensor(Q)))
+    assert_allclose(_chances(*voted.array_moments(Q)), _chances(mean, variance), atol=1e-9)
+    assert (mean[Q[:, 0] < 0.2] < 0).all()
+    assert np.abs(np.diff(mean)).max() < 0.1 * np.ptp(mean)
 
 
 def test_a_step_has_no_overshoot_and_its_doubt_lies_in_the_gap():
