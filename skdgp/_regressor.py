@@ -224,6 +224,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _time_units: TimeUnits | None = None  # None before fit, or if they were not saved
     _levels: dict[int, tuple[Any, ...]] = {}  # of each categorical column
     _ends: np.ndarray | None = None  # of each column over the runs, unless they were not saved
+    _screened: bool = False  # whether fit looked for outliers
     __metadata_request__fit = __metadata_request__partial_fit = {"noise_variance": True}
 
     def __init__(
@@ -325,7 +326,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _earlier(self) -> Earlier | None:
         if not self.__sklearn_is_fitted__():
             return None
-        return parts.fitting.Earlier(self._targets, self._lineage, self._seed, self._runs)
+        return parts.fitting.Earlier(
+            self._targets, self._lineage, self._seed, self._runs, self._screened
+        )
 
     @contextmanager
     def _training(self, *, distributed: bool = False) -> Iterator[tuple[Settings, Team]]:
@@ -407,6 +410,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 rows = self._first_rows(settings, X, streamed=True)
             else:
                 if self._levels:
+                    parts.validation.check_columns(self, X, reset=False)
                     Categories(self._levels).require_known(X)
                 rows = self._rows(X)
             data = parts.data.checked_data(settings, rows, y, noise_variance, self._levels)

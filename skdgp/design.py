@@ -29,6 +29,7 @@ def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[
 
     Under ``failed_runs="model"``, a candidate's gain and its say in the sum are weighed by its
     chance of success. One that will more likely fail is chosen only when no other is left.
+    With several targets that chance is their mean, since a run that gives some is still of use.
 
     Parameters
     ----------

@@ -10,6 +10,7 @@ import torch
 from skdgp._engine.exact.borrowed import BorrowedMeans
 from skdgp._engine.exact.posterior import ExactPosterior
 from skdgp._engine.exact.stationary import StationaryPosterior
+from skdgp._engine.forms.embedding import Embedding
 from skdgp._engine.inducing.posterior import InducingPosterior
 from skdgp._engine.inducing.streaming import Stream, continue_stream
 from skdgp._engine.local.posterior import LocalPosterior
@@ -72,12 +73,27 @@ def stream(
     return found, so_far
 
 
+def replayed(posterior: Posterior, so_far: Stream, most: int) -> list[np.ndarray] | None:
+    """X, y and the known noise of some of a stream's earlier runs, if it has kept any."""
+    if "replay" not in so_far:
+        return None
+    X, y, noise = (own[:: len(own) // most + 1].copy() for own in so_far["replay"])
+    embedding = _embedding(posterior) if "trainer" in so_far else None
+    return [embedding.undone(X) if embedding else X, y, noise]
+
+
+def _embedding(posterior: Posterior | None) -> Embedding | None:
+    if isinstance(posterior, Categorical) and isinstance(posterior.inner, Mapped):
+        return posterior.inner.mapping.embedding
+    return None
+
+
 def _for_inducing(
     problem: Problem, previous: Posterior | None
 ) -> tuple[Problem, InducingPosterior | None]:
     """An earlier fit can go on only in its own embedding of the levels."""
     if isinstance(previous, Categorical) and isinstance(previous.inner, Mapped):
-        problem = replace(problem, embedding=previous.inner.mapping.embedding)
+        problem = replace(problem, embedding=_embedding(previous))
         previous = previous.inner.inner
     return with_embedding(problem), previous if isinstance(previous, InducingPosterior) else None
 

@@ -100,7 +100,7 @@ def _by_dtype(column: Any, name: Any, *, numbers_stay: bool) -> bool:
         return True
     if declared == "objects" and not (present and all(isinstance(v, bool) for v in present)):
         return False
-    plain = numbers_stay or len(levels) == 1 or len(levels) > MOST_LEVELS
+    plain = numbers_stay or len(levels) > MOST_LEVELS
     return None in levels or not (plain or _is_identifier(column, levels))
 
 
@@ -127,6 +127,10 @@ def some(values: Sequence[Any], count: int | None = None) -> str:
     count = count or len(values)
     rest = f" and {count - MOST_SHOWN:,} more" if count > MOST_SHOWN else ""
     return ", ".join(map(repr, values[:MOST_SHOWN])) + rest
+
+
+def not_finite(name: Any) -> str:
+    return f"Input X contains NaN or infinity, in column {name!r}. {HINT}"
 
 
 @dataclass(frozen=True)
@@ -204,7 +208,7 @@ class Categories:
                     f"Column {name!r} of X must hold numbers: {error}. {HINT}"
                 ) from None
             if not np.isfinite(rows[:, j]).all():
-                raise ValueError(f"Input X contains NaN or infinity, in column {name!r}.")
+                raise ValueError(not_finite(name))
         return rows, own_units
 
     def decoded(self, rows: np.ndarray) -> np.ndarray:

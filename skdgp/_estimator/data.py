@@ -9,6 +9,7 @@ import numpy as np
 
 from skdgp._engine.forms.likelihood import NEGLIGIBLE_NOISE
 from skdgp._engine.model.runs import Runs
+from skdgp._engine.numerics.modes import make_room
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.training.team import Team
 from skdgp._estimator.categories import Categories, column_names
@@ -92,7 +93,9 @@ def checked_data(
     y = check_targets(X, y, settings.n_targets, may_fail=settings.failed_runs == "model")
     if parts := settings.given_kernel():
         parts.check_inputs(X.shape[1])
-    variances = check_noise_variance(noise_variance, y.reshape(len(y), -1))
+    variances = check_noise_variance(
+        noise_variance, y.reshape(len(y), -1), screened=settings.screens
+    )
     return Data(
         X, y, check_known_noise(settings.alpha, len(X)), variances, Categories(levels).counts
     )
@@ -118,6 +121,7 @@ def _is_mapped(array: Any) -> bool:
 
 def kept_runs(settings: Settings, data: Data) -> tuple[np.ndarray, ...]:
     """X, y, ``alpha`` and any ``noise_variance``. An array on disk is never copied."""
+    make_room(data.X.nbytes)
     X, y = (a.copy() if settings.copy_X_train and not _is_mapped(a) else a for a in data[:2])
     variances = () if data.noise_variance is None else (data.noise_variance,)
     return X, y, np.array(settings.alpha, dtype=np.float64), *variances

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -33,12 +33,11 @@ from skdgp._estimator.data import (
 )
 from skdgp._estimator.identity import Identity
 from skdgp._estimator.scaling import Units
+from skdgp._estimator.screening import Words
 from skdgp._estimator.seeds import seed_from
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.structure import Wording
 from skdgp._estimator.target import Target
-
-Words = tuple[Sequence[str] | None, dict[int, tuple[Any, ...]]]  # the columns' names, and levels
 
 
 class Earlier(NamedTuple):
@@ -48,6 +47,7 @@ class Earlier(NamedTuple):
     lineage: Identity
     seed: int
     runs: tuple[np.ndarray, ...] | None  # if they were kept
+    screened: bool  # whether outliers were looked for
 
 
 class _Task(NamedTuple):
@@ -105,7 +105,7 @@ def fit(
     require_agreement(settings, given, data, team)
     advice.point_to_fields(settings, data)
     if settings.failed_runs == "model":
-        screening.check_successes(data)
+        screening.check_successes(data, words)
     n_rows = sum(team.each(lambda: int(data.counts.max())))
     conditioning, engine = planning.choose_conditioning(settings, n_rows)
     lineage, warm = identity.lineage(settings, conditioning, data), []
@@ -114,7 +114,7 @@ def fit(
     require_same_start(warm, team)
     seed, checkpoint = _seed_and_checkpoint(settings, data, warm, team)
     as_given, screened = data, screening.Screened.nothing(data)
-    if not (earlier and screening.as_expected(data, warm, earlier.runs)):
+    if not (earlier and earlier.screened and screening.as_expected(data, warm, earlier.runs)):
         with one_thread():
             screened = screening.screened(settings, data, seed)
     data = screened.data
@@ -165,7 +165,7 @@ def fit(
         )
     kept = kept_runs(settings, as_given)  # last, so that a copy does not add to the fit's memory
     rest = {"conditioning_": conditioning, "_runs": kept, "_lineage": lineage, "_seed": seed}
-    rest |= {"outliers_": screened.rows}
+    rest |= {"outliers_": screened.rows, "_screened": settings.screens}
     arch = settings.architecture(conditioning, data.X.shape[1])
     return fitted_attributes(settings.alpha_sharing, arch, targets, fits) | rest
 
@@ -206,8 +206,11 @@ def partial_fit(
     if n_total is not None and n_total < len(data.X):
         raise ValueError(f"n_total={n_total} is less than this chunk's {len(data.X)} rows.")
     seed = earlier.seed if earlier else seed_from(settings.random_state)
+    so_far = (
+        [(t, _stream_so_far(earlier, j)) for j, t in enumerate(earlier.targets)] if earlier else []
+    )
     with one_thread():
-        as_given, screened = data, screening.screened(settings, data, seed)
+        as_given, screened = data, screening.screened(settings, data, seed, so_far)
     data = screened.data
     all_units = (
         [t.units for t in earlier.targets]
@@ -220,7 +223,7 @@ def partial_fit(
         zip(settings.for_targets(len(all_units)), all_units, strict=True)
     ):
         previous = earlier.targets[j].posterior if earlier else None
-        stream = _stream_so_far(earlier, j) if earlier else {"seen": 0}
+        stream = so_far[j][1] if earlier else {"seen": 0}
         parts, problem = planning.problem(own, "inducing", data.runs(j, units), units, seed)
         with progress.shown(bool(settings.verbose)):
             problem = replace(problem, levels=data.levels)

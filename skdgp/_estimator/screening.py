@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from skdgp._engine import conditionings
+from skdgp._engine.inducing.streaming import Stream
 from skdgp._engine.model.network import Architecture
 from skdgp._engine.model.runs import Runs, View
 from skdgp._engine.numerics.arrays import Rows
 from skdgp._engine.numerics.notices import warn
 from skdgp._engine.screening.failures import Failures, fit_failures
-from skdgp._engine.screening.fills import true_range
+from skdgp._engine.screening.fills import is_mark, true_range
 from skdgp._engine.screening.outliers import FEWEST_ROWS, may_be_wild, wild_runs
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, Problem, Search
 from skdgp._engine.training.team import Team
+from skdgp._estimator.categories import some
 from skdgp._estimator.data import Data, measured_inputs
 from skdgp._estimator.scaling import FARTHEST, ScaledRows, blocks, rows_where
 from skdgp._estimator.settings import Settings
 from skdgp._estimator.target import Target
 
+Words = tuple[Sequence[str] | None, dict[int, tuple[Any, ...]]]  # the columns' names, and levels
+
 MOST_SHOWN = 10
 FEWEST_SUCCESSES = 5
 SPREAD_ROWS = 20_000
+PAST_ROWS = 2000  # of a stream, beside which a chunk is judged
 
 
 class Screened(NamedTuple):
@@ -38,6 +46,21 @@ class Screened(NamedTuple):
     @classmethod
     def nothing(cls, data: Data) -> Screened:
         return cls(data, [np.zeros(0, dtype=int)] * data.columns.shape[1], False)
+
+
+class Past(NamedTuple):
+    """Some sound runs of one target from earlier in a stream, all in the user's units."""
+
+    X: np.ndarray
+    y: np.ndarray
+    known_noise: np.ndarray
+
+    @classmethod
+    def of(cls, target: Target, stream: Stream) -> Past | None:
+        if (runs := conditionings.replayed(target.posterior, stream, PAST_ROWS)) is None:
+            return None
+        (X, y, noise), units = runs, target.units
+        return cls(X * units.x_scale + units.x_shift, units.values(y), noise * units.y_scale**2)
 
 
 def plain_problem(runs: Runs, levels: dict[int, int], seed: int, device: Any) -> Problem:
@@ -59,26 +82,46 @@ def _known_noise(settings: Settings, data: Data, j: int, y: Rows) -> Rows:
     return data.noise_variance[:, j] + data.known_noise * unit * unit
 
 
-def _outliers(settings: Settings, data: Data, X: Rows, j: int, seed: int) -> list[np.ndarray]:
+def _filled(data: Data, column: np.ndarray, past: Past | None) -> np.ndarray:
+    """The rows with fill values. A level that lies far out as a whole is only in other units."""
+    low, high = true_range(chain([past.y] if past else [], blocks(column)))
+    rows = rows_where(column, lambda y: np.isfinite(y) & ((y < low) | (y > high)))
+    for j in data.levels if len(rows) else ():
+        sound = np.delete(np.where(np.isfinite(column), data.X[:, j], np.nan), rows)
+        marks = [value for value in np.unique(column[rows]).tolist() if is_mark(value)]
+        rows = rows[np.isin(data.X[rows, j], sound) | np.isin(column[rows], marks)]
+    return rows
+
+
+def _outliers(
+    settings: Settings, data: Data, X: ScaledRows, j: int, seed: int, past: Past | None
+) -> list[np.ndarray]:
     """One target's rows with fill values, and its other outliers."""
     column = data.columns[:, j]
-    low, high = true_range(blocks(column))
-    filled = rows_where(column, lambda y: np.isfinite(y) & ((y < low) | (y > high)))
-    rows = None
+    filled, rows = _filled(data, column, past), None
     if len(filled) or data.omitted(j) is not None:
-        rows = rows_where(column, lambda y: np.isfinite(y) & (low <= y) & (y <= high))
+        rows = np.setdiff1d(rows_where(column, np.isfinite), filled, assume_unique=True)
     y = View(column, rows, lambda values: values.astype(np.float64))
     runs = Runs(View(X, rows), y, View(_known_noise(settings, data, j, y), rows))
+    first = len(past.y) if past else 0
+    runs = runs.after([replace(X, array=past.X)[:], *past[1:]]) if past else runs
     wild = wild_runs(plain_problem(runs, data.levels, seed, settings.device))
+    wild = wild[wild >= first] - first
     return [filled, wild if rows is None else rows[wild]]
 
 
-def screened(settings: Settings, data: Data, seed: int) -> Screened:
-    """Each rank judges its own runs."""
-    if settings.outliers == "keep" or settings.given_kernel() is not None:
+def screened(
+    settings: Settings, data: Data, seed: int, earlier: Sequence[tuple[Target, Stream]] = ()
+) -> Screened:
+    """Each rank judges its own runs. A chunk is judged beside each target's stream so far."""
+    if not settings.screens:
         return Screened.nothing(data)
-    X = ScaledRows(data.X, *measured_inputs(settings, data, Team()))
-    found = [_outliers(settings, data, X, j, seed) for j in range(data.columns.shape[1])]
+    if earlier:
+        X, pasts = earlier[0][0].units.inputs(data.X), [Past.of(*own) for own in earlier]
+    else:
+        X = ScaledRows(data.X, *measured_inputs(settings, data, Team()))
+        pasts = [None] * data.columns.shape[1]
+    found = [_outliers(settings, data, X, j, seed, past) for j, past in enumerate(pasts)]
     outliers = [np.union1d(*pair) for pair in found]
     if any(map(len, outliers)):
         columns = data.columns.astype(np.float64)
@@ -119,7 +162,7 @@ def tell_of_outliers(found: Screened, given: Data) -> None:
     )
 
 
-def check_successes(data: Data) -> None:
+def check_successes(data: Data, words: Words) -> None:
     n, counts = len(data.X), data.counts
     where = f" in target {counts.argmin()}" if len(counts) > 1 else ""
     if not counts.min():
@@ -129,6 +172,15 @@ def check_successes(data: Data) -> None:
             f"Only {counts.min()} of {n} runs succeeded{where}, so the output is all but unknown. "
             "predict_failure shows where more runs may succeed."
         )
+    names, levels = words
+    for j, own in levels.items():
+        codes = [np.unique(data.X[np.isfinite(y), j]).astype(int) for y in data.columns.T]
+        if lost := [level for i, level in enumerate(own) if not all(i in kept for kept in codes)]:
+            warn(
+                f"Every run failed where column {names[j] if names else j!r} of X is {some(lost)}"
+                f"{', in at least one target' * (len(codes) > 1)}. The output there is predicted "
+                "as that of any other level, with a wide std."
+            )
 
 
 def with_failures(settings: Settings, data: Data, targets: list[Target], seed: int) -> list[Target]:

@@ -138,6 +138,11 @@ class Settings:
             return KernelParts(members(self.kernel)[0])
         return KernelParts(unfitted_kernel(self.first_nu)) if self.optimizer is None else None
 
+    @property
+    def screens(self) -> bool:
+        """Whether outliers are looked for."""
+        return self.outliers == "auto" and self.given_kernel() is None
+
     def architecture(self, conditioning: str, n_inputs: int) -> Architecture:
         parts, automatic = self.given_kernel(), self.heteroscedastic == "auto"
         heteroscedastic = conditioning != "inducing" if automatic else self.heteroscedastic

@@ -10,7 +10,15 @@ from sklearn.gaussian_process.kernels import Kernel
 from sklearn.utils import assert_all_finite, check_array, check_consistent_length
 from sklearn.utils.validation import validate_data
 
-from skdgp._estimator.categories import HINT, Categories, columns_of
+from skdgp._engine.screening.fills import marked
+from skdgp._estimator.categories import (
+    HINT,
+    Categories,
+    column_names,
+    columns_of,
+    is_frame,
+    not_finite,
+)
 from skdgp._estimator.scaling import blocks
 from skdgp._estimator.times import TimeUnits, counted
 
@@ -38,6 +46,12 @@ def _passes_as_it_is(estimator: BaseEstimator, X: Any) -> bool:
     )
 
 
+def check_columns(estimator: BaseEstimator, X: Any, *, reset: bool) -> None:
+    """Their number and names."""
+    columns_of(X)  # which refuses whatever is no table
+    validate_data(estimator, X, skip_check_array=True, reset=reset)
+
+
 def check_inputs(
     estimator: BaseEstimator,
     X: Any,
@@ -52,8 +66,7 @@ def check_inputs(
     scikit-learn records the columns on the estimator, or compares them with those recorded.
     """
     if categories.levels:
-        columns_of(X)  # which refuses whatever is no table
-        validate_data(estimator, X, skip_check_array=True, reset=reset)
+        check_columns(estimator, X, reset=reset)
         rows, own_units = categories.coded(X, time_units)
         return check_array(rows, input_name="X", estimator=estimator), own_units
     if not reset and _passes_as_it_is(estimator, X):
@@ -66,6 +79,8 @@ def check_inputs(
                 estimator, X, dtype="numeric", ensure_all_finite=False, reset=reset
             )
             for block in blocks(rows):  # a whole array whose sum overflows gets a whole mask
+                if is_frame(X) and not (finite := np.isfinite(block).all(0)).all():
+                    raise ValueError(not_finite(column_names(X)[finite.argmin()]))
                 assert_all_finite(block, estimator_name=type(estimator).__name__, input_name="X")
             return rows, own_units
         validate_data(estimator, X, skip_check_array=True, reset=reset)
@@ -88,6 +103,8 @@ def check_targets(X: np.ndarray, y: Any, n_targets: int | None, *, may_fail: boo
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     y = _with_gaps_as_nan(y)
+    if hasattr(y, "isna") and np.asarray(y).dtype == object:  # pandas' NA is no number
+        y = np.where(np.asarray(y.isna()), np.nan, np.asarray(y))
     if getattr(y, "ndim", 0) > 2:
         raise ValueError(f"y has the shape {y.shape}. Use skdgp.FieldRegressor for such outputs.")
     y = check_array(y, dtype="numeric", ensure_2d=False, ensure_all_finite=False, input_name="y")
@@ -127,8 +144,8 @@ def check_known_noise(alpha: Any, n_rows: int) -> np.ndarray:
     return np.broadcast_to(values, n_rows)
 
 
-def check_noise_variance(given: Any, columns: np.ndarray) -> np.ndarray | None:
-    """For each row and target. That of a failed run may be anything."""
+def check_noise_variance(given: Any, columns: np.ndarray, *, screened: bool) -> np.ndarray | None:
+    """For each row and target. That of a failed run may be anything, also beside a fill value."""
     if given is None:
         return None
     values = np.array(_with_gaps_as_nan(given), dtype=np.float64)
@@ -139,7 +156,11 @@ def check_noise_variance(given: Any, columns: np.ndarray) -> np.ndarray | None:
             f"a row for each run. Got {shape}."
         )
     values = np.broadcast_to(values.reshape(n, -1) if shape else values, columns.shape)
-    if (bad := np.isfinite(columns) & ~(np.isfinite(values) & (values >= 0))).any():
+    bad = np.isfinite(columns) & ~(np.isfinite(values) & (values >= 0))
+    if screened and bad.any():
+        filled = bad & np.column_stack([marked(column) for column in columns.T])
+        values, bad = np.where(filled, 0.0, values), bad & ~filled
+    if bad.any():
         raise ValueError(
             "noise_variance must be finite and not negative, but in row "
             f"{bad.any(1).argmax()} it is {values[bad][0]}."

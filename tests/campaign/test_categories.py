@@ -180,3 +180,24 @@ def test_a_bad_table_is_refused_by_name_and_the_earlier_fit_stays(X, params, mes
     with pytest.raises(ValueError, match=message):
         model.set_params(**params).fit(X, RUNS[1])
     assert_array_equal(model.predict(FEW), fitted().predict(FEW))
+
+
+def test_the_other_value_of_a_constant_flag_is_an_unseen_level():
+    X, y = materials(30)
+    model = quick().fit(X.assign(coated=False), y)
+    with pytest.warns(UserWarning, match="'coated' of X has True, which fit did not see"):
+        assert model.predict(X.assign(coated=True), return_std=True)[1].min() > 0.3
+
+
+def test_a_gap_in_a_column_of_numbers_is_named():
+    X, y = materials(30)
+    grades = X.material.map({"steel": "304", "brass": "316"})
+    with pytest.raises(ValueError, match=r"NaN .* column 'material'.* categorical_features"):
+        quick().fit(X.assign(material=grades), y)
+
+
+def test_a_later_chunk_with_reordered_columns_is_told_so():
+    X, y = materials(30)
+    model = quick("inducing").partial_fit(X, y)
+    with pytest.raises(ValueError, match="same order"):
+        model.partial_fit(X[["material", "load", "heat"]], y)

@@ -4,6 +4,7 @@ import pickle
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from campaign_runs import design, error, materials, wave
 from numpy.testing import assert_allclose, assert_array_equal
@@ -59,10 +60,29 @@ def test_failures_combine_with_levels_and_targets_under_every_conditioning(condi
     assert fit.score(X, Y) > 0.6
 
 
-def test_failures_at_random_give_about_their_rate_everywhere():
-    failed = np.random.default_rng(0).random(80) < 0.25
-    chance = model(n_layers=1).fit(X, np.where(failed, np.nan, wave(X))).predict_failure(NEW)
-    assert np.abs(chance - failed.mean()).mean() < 0.1
+@pytest.mark.parametrize(("n", "rate", "draws"), [(60, 0.45, 8), (80, 0.2, 8), (3000, 0.1, 1)])
+def test_failures_at_random_give_about_their_rate_everywhere(n, rate, draws):
+    runs, fit = design(n), quick("inducing", n_layers=1, max_iter=1, failed_runs="model")
+    for failed in np.random.default_rng(0).random((draws, n)) < rate:
+        chance = fit.fit(runs, np.where(failed, np.nan, wave(runs))).predict_failure(NEW)
+        assert np.abs(chance - failed.mean()).mean() < 0.1
+
+
+def test_a_small_region_is_found_among_many_runs():
+    runs, fit = design(10_000), quick("inducing", n_layers=1, max_iter=1, failed_runs="model")
+    fit.fit(runs, np.where(runs.sum(1) > 1.9, np.nan, wave(runs)))
+    assert_allclose(fit.predict_failure([[0.5, 0.5], [0.98, 0.98]]), [0, 1], atol=0.2)
+
+
+def test_a_level_that_always_failed_is_named():
+    X, y = materials(45)
+    with pytest.warns(UserWarning, match="Every run failed where column 'material' .* 'glass'"):
+        quick(failed_runs="model").fit(X, np.where(X.material == "glass", np.nan, y))
+
+
+def test_pandas_na_among_objects_is_a_failed_run():
+    y = pd.Series(outputs(X), dtype=object).where(~fails(X), pd.NA)
+    assert_array_equal(model().fit(X, y).predict(NEW), fitted().predict(NEW))
 
 
 def test_no_failure_nearly_no_success_and_no_success():

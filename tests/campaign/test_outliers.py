@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from campaign_runs import design, error, materials, wave
+from campaign_runs import design, error, fidelities, materials, wave
 from numpy.testing import assert_array_equal
 from sklearn.gaussian_process.kernels import RBF
 from small_models import each_conditioning, quick
@@ -95,6 +95,91 @@ def test_each_chunk_of_a_stream_is_screened():
     with pytest.warns(UserWarning, match="an outlier, in row 7"):
         model.partial_fit(X, spoilt(wave(X), [7], FAULTS["1e30"]))
     assert np.abs(model.predict(X)).max() < 3
+
+
+@pytest.mark.parametrize(
+    ("n", "rows", "value"),
+    [(50, range(50), -999), (1, [0], -999), (3, [1], 1e30), (10, [4], 5000), (1, [0], 40)],
+)
+def test_a_chunk_is_judged_beside_the_earlier_ones(n, rows, value):
+    model, X = quick("inducing").partial_fit(NEW, wave(NEW)), design(n)
+    with pytest.warns(UserWarning, match="discounted"):
+        model.partial_fit(X, spoilt(wave(X), list(rows), lambda y: value))
+    assert_array_equal(model.outliers_, rows)
+    assert np.abs(model.predict(NEW)).max() < 3
+
+
+@pytest.mark.parametrize("begin", ["fit", "partial_fit"])
+def test_a_chunk_with_levels_is_judged_beside_the_earlier_ones(begin):
+    offsets = {"steel": 0.0, "brass": 30.0, "glass": -20.0}
+    model, (X, y) = (
+        getattr(quick("inducing"), begin)(*materials(200, 1, offsets)),
+        materials(6, 2, offsets),
+    )
+    with pytest.warns(UserWarning, match="an outlier, in row 0"):
+        model.partial_fit(X, spoilt(y, [0], lambda y: 300))
+
+
+@pytest.mark.parametrize("truth", ["cliff", "decades", "peak"])
+def test_a_stream_that_moves_on_to_other_ground_keeps_its_runs(truth):
+    X = design(600)
+    X, model = X[X[:, 0].argsort()], quick("inducing", n_layers=1, max_iter=1)
+    for rows in np.split(np.arange(600), [250, 300, 540, 560, 570]):
+        assert not model.partial_fit(X[rows], TRUTHS[truth](X[rows], None)).outliers_.size
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        lambda X: np.round(1000 + 500 * wave(X)),
+        lambda X: np.exp(12 * X[:, 0] + X[:, 1]),
+        lambda X: np.round(400 * wave(X)),
+    ],
+    ids=["whole", "decades", "either sign"],
+)
+def test_a_fill_value_shows_by_its_sign_or_by_repeating(truth):
+    X = design(60)
+    with pytest.warns(UserWarning, match="fill value"):
+        model = screened(X, np.where(X[:, 1] > 0.8, -999, truth(X)))
+    assert_array_equal(model.outliers_, np.flatnonzero(X[:, 1] > 0.8))
+
+
+def test_a_huge_value_is_found_among_three_runs():
+    with pytest.warns(UserWarning, match="in row 2"):
+        screened(design(3), [1, 2, 1e30])
+
+
+@pytest.mark.parametrize("size", [4, 10])
+def test_a_gross_error_is_found_in_a_small_level(size):
+    X, y = materials(12 * size, offsets={f"m{i}": i / 6 for i in range(12)})
+    with pytest.warns(UserWarning, match="an outlier, in row 7"):
+        screened(X, spoilt(3 + y, [7], lambda y: 1000 * y))
+
+
+@pytest.mark.parametrize(("n_dear", "unit"), [(3, 1e8), (1, 1e8), (3, 100), (7, 100)])
+def test_a_small_level_in_other_units_is_kept(n_dear, unit):
+    X, y = fidelities(n_dear)
+    assert not screened(X, np.where(X.mesh == "fine", unit * (y + 3), y)).outliers_.size
+
+
+def test_a_warm_refit_looks_for_outliers_if_the_last_fit_did_not():
+    X = design(40)
+    y = spoilt(wave(X), [4], FAULTS["-999"])
+    model = quick(outliers="keep", warm_start=True).fit(X, y)
+    with pytest.warns(UserWarning, match="in row 4"):
+        model.set_params(outliers="auto").fit(X, y)
+    assert error(model, NEW, wave(NEW)) < 0.1
+
+
+@pytest.mark.parametrize("beside", [-999, np.nan])
+def test_the_noise_beside_a_fill_value_may_be_anything(beside):
+    X = design(30)
+    y, noise = spoilt(wave(X), [4], FAULTS["-999"]), np.where(np.arange(30) == 4, beside, 1e-4)
+    with pytest.warns(UserWarning, match="in row 4"):
+        assert error(quick().fit(X, y, noise), NEW, wave(NEW)) < 0.1
+    for model, outputs in (quick(outliers="keep"), y), (quick(), wave(X)):
+        with pytest.raises(ValueError, match="in row 4 it is"):
+            model.fit(X, outputs, noise)
 
 
 def test_known_noise_excuses_a_run():

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy import ndarray
+from scipy.spatial.distance import cdist
 
 from skdgp._engine.numerics.arrays import A, as_tensor
 
@@ -22,6 +23,13 @@ class Embedding:
     def __call__(self, X: A) -> A:
         parts = [self._coordinates(X[:, j], self.tables.get(j)) for j in range(self.n_inputs)]
         return np.hstack(parts) if isinstance(X, ndarray) else torch.cat(parts, 1)
+
+    def undone(self, U: ndarray) -> ndarray:
+        """The rows, with codes, that have these coordinates."""
+        X = U[:, self.sources.searchsorted(range(self.n_inputs))]
+        for j, table in self.tables.items():
+            X[:, j] = cdist(U[:, self.sources == j], table).argmin(1)
+        return X
 
     @staticmethod
     def _coordinates(column: A, table: ndarray | None) -> A:

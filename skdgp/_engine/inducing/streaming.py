@@ -7,7 +7,7 @@ would follow whichever chunk came last.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from skdgp._engine.inducing.posterior import InducingPosterior
 from skdgp._engine.inducing.start import first_params, with_room_for_misfit
 from skdgp._engine.inducing.training import default_steps, objective_for, schedule_for
 from skdgp._engine.model.runs import Runs
-from skdgp._engine.numerics.arrays import Rows, as_array
+from skdgp._engine.numerics.arrays import as_array
 from skdgp._engine.numerics.randomness import generator, subset
 from skdgp._engine.posterior import Fit
 from skdgp._engine.prediction import mean, mean_and_std
@@ -32,25 +32,6 @@ PROBE_ROWS = 1000
 
 # Plain arrays and numbers: the rows "seen" so far and when Z was "placed", "replay" and "trainer".
 Stream = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class _Joined:
-    """The replayed rows and then a chunk's, which may be on disk."""
-
-    first: np.ndarray
-    second: Rows
-
-    def __len__(self) -> int:
-        return len(self.first) + len(self.second)
-
-    def __getitem__(self, rows: Any, /) -> np.ndarray:
-        rows = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
-        early = rows < len(self.first)
-        result = np.empty((len(rows), *self.first.shape[1:]))
-        result[early] = self.first[rows[early]]
-        result[~early] = self.second[rows[~early] - len(self.first)]
-        return result
 
 
 def stream_after_fit(runs: Runs | None, n_rows: int, seed: int) -> Stream:
@@ -95,7 +76,7 @@ def _refreshed(problem: Problem, stream: Stream) -> list[np.ndarray]:
 def _outgrown(problem: Problem, posterior: InducingPosterior, stream: Stream, placed: int) -> bool:
     """Whether Z was placed on too few rows, or on rows unlike this chunk's."""
     n_old, n_new = stream["seen"], len(problem.runs)
-    if n_old > REPLAY_ROWS or n_old + n_new < REGROWTH * placed:
+    if not n_new or n_old > REPLAY_ROWS or n_old + n_new < REGROWTH * placed:
         return False
     if placed <= len(posterior.network.params["shift"]):
         return True
@@ -118,8 +99,7 @@ def continue_stream(
     seen, replay = stream["seen"] + n_new, _refreshed(problem, stream)
     fresh = previous is None or _outgrown(problem, previous, stream, placed)
     if "replay" in stream:
-        chunk = problem.runs.X, problem.runs.y, problem.runs.known_noise
-        problem = replace(problem, runs=Runs(*map(_Joined, stream["replay"], chunk)))
+        problem = replace(problem, runs=problem.runs.after(stream["replay"]))
     if fresh:
         previous, stream, n_new, placed = None, {}, seen, seen
     problem = with_room_for_misfit(replace(problem, n_rows=n_total or seen))

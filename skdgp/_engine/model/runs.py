@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,25 @@ class View:
 
 
 @dataclass(frozen=True)
+class _Joined:
+    """Rows in memory and then others, which may be on disk."""
+
+    first: np.ndarray
+    second: Rows
+
+    def __len__(self) -> int:
+        return len(self.first) + len(self.second)
+
+    def __getitem__(self, rows: Any, /) -> np.ndarray:
+        rows = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
+        early = rows < len(self.first)
+        result = np.empty((len(rows), *self.first.shape[1:]))
+        result[early] = self.first[rows[early]]
+        result[~early] = self.second[rows[~early] - len(self.first)]
+        return result
+
+
+@dataclass(frozen=True)
 class Runs:
     """This rank's training runs."""
 
@@ -54,6 +73,10 @@ class Runs:
 
     def only(self, rows: np.ndarray) -> Runs:
         return Runs(*(View(column, rows) for column in (self.X, self.y, self.known_noise)))
+
+    def after(self, first: Sequence[np.ndarray]) -> Runs:
+        """With this X, y and known noise before them."""
+        return Runs(*map(_Joined, first, (self.X, self.y, self.known_noise)))
 
     def begin_with(self, *columns: np.ndarray) -> bool:
         """Whether the first runs have this X, y and known noise, but for rounding."""

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 
 from skdgp._engine.numerics.threads import quiet_blas, safe_after_fork
+
+HEAP_BYTES = 31 * 2**20  # about the largest block that glibc will take from its heap
 
 
 @contextmanager
@@ -30,7 +34,14 @@ def _keep_heap_warm() -> None:
     glibc keeps freed memory up to twice the largest block that it has seen freed, 32 MiB at most.
     Without such a block, page faults take a quarter of a step.
     """
-    torch.empty(31 * 2**20, dtype=torch.uint8)
+    torch.empty(HEAP_BYTES, dtype=torch.uint8)
+
+
+def make_room(n_bytes: int) -> None:
+    """Before an array that is too large for the heap, hand the heap's free pages back."""
+    is_large = n_bytes > HEAP_BYTES and sys.platform == "linux"
+    if is_large and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @contextmanager

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from skdgp._engine.numerics.arrays import as_array, as_tensor
 from skdgp._engine.posterior import Loader, Posterior, State
-from skdgp._engine.selection.boundary import fit_boundary
+from skdgp._engine.selection.boundary import FIRST_ROWS, fit_boundary
 from skdgp._engine.selection.categorical import Categorical
 from skdgp._engine.selection.categories import fair_subset, with_embedding
 from skdgp._engine.selection.experts import standard
@@ -21,6 +21,9 @@ from skdgp._engine.twins import Twins
 FLUKES = np.array([0.0, 0.003, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5])
 FLUKE_COST = 10.0  # nats, for a chance of 1
 SHARPNESS = np.array([0.5, 0.7, 1.0, 1.4, 2.0])
+REGION_ODDS = 2.0  # their log, beforehand: failures usually have a cause
+FLATTERY = 15.0  # nats, that a boundary gains at most on random labels which it was tuned to
+LEAST_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,17 @@ class Failures:
 
 
 def fit_failures(problem: Problem, failed: ndarray) -> Failures:
-    """The flukes and the sharpness are posterior means, from runs left out."""
+    """The flukes and the sharpness are posterior means, from runs left out.
+
+    The region is weighed against one rate everywhere by its evidence. That is known from some runs
+    only, so among many, which may have few failures, those left out can speak for it too.
+    """
     n, count = len(failed), int(failed.sum())
     rate = (count + 0.5) / (n + 1)  # under Jeffreys' prior
     everywhere = Failures(None, 1.0, rate, rate)
     if not count:
         return everywhere
-    latent = fit_boundary(with_embedding(problem), failed)[0]
+    latent, evidence = fit_boundary(with_embedding(problem), failed)
     rows = fair_subset(problem, "judged", JUDGED_ROWS)
     X = as_tensor(problem.runs.X[rows], problem.device)
     z = as_array(standard(latent.left_out(X, rows, Twins.none(n))))
@@ -62,8 +69,12 @@ def fit_failures(problem: Problem, failed: ndarray) -> Failures:
     sharpness, low, rest = options.T[:, :, None]
     chances = low + (1 - rest - low) * ndtr(sharpness * z)
     fits = np.log(np.where(failed[rows], chances, 1 - chances).clip(min=1e-12)).sum(1)
-    if fits.max() < np.log(np.where(failed[rows], rate, 1 - rate)).sum():
+    flat = np.log(np.where(failed, rate, 1 - rate))
+    gain, flattery = fits.max() - flat[rows].sum(), FLATTERY * min(FIRST_ROWS / n, 1)
+    weight = float(expit(max(evidence - flat.sum() + REGION_ODDS, gain - flattery)))
+    if gain < 0 or weight < LEAST_WEIGHT:
         return everywhere
     fits -= (FLUKE_COST * (low + rest) + 2 * np.log(sharpness) ** 2)[:, 0]
     best = np.average(options, axis=0, weights=np.exp(fits - fits.max())).tolist()
-    return Failures(Categorical.standing_in(problem, latent), best[0], best[1], 1 - best[2])
+    ends = (rate + weight * (end - rate) for end in (best[1], 1 - best[2]))
+    return Failures(Categorical.standing_in(problem, latent), best[0], *ends)

@@ -18,7 +18,7 @@ from skdgp._engine.screening.residuals import (
 from skdgp._engine.selection.categories import fair_subset
 from skdgp._engine.training.problem import Problem
 
-FEWEST_ROWS = 12  # in all, and in a level, among which one can be told from the others
+FEWEST_ROWS = 12  # among which one can be told from the others
 SAMPLE_ROWS = 300  # that the GP is fitted to
 CROWD = 20_000  # runs that stand for all, beside those with the greatest errors
 WATCHED = 200  # of those, at least
@@ -59,6 +59,19 @@ def _watched(problem: Problem, gauge: Gauge, gp: Cleaned, crowd: ndarray) -> nda
     return np.union1d(rows, subset(problem.rng("crowd"), n, size))
 
 
+def _beyond_level(found: ndarray, codes: ndarray, y: ndarray, errors: ndarray) -> ndarray:
+    """A small level may have a scale of its own, which its other runs show the less the fewer."""
+    counts, sound = np.bincount(codes), np.isin(np.arange(len(y)), found, invert=True)
+    keep = counts[codes[found]] >= FEWEST_ROWS
+    for i in np.flatnonzero(~keep):
+        row, count = found[i], counts[codes[found[i]]]
+        others = sound & (codes == codes[row])
+        if others.sum() >= max(2, 2 * count / 3):
+            scale = max(np.ptp(y[others]), np.abs(errors[others]).max(), verdict.FLOOR)
+            keep[i] = abs(errors[row]) > scale * verdict.LEAST_GAP * (FEWEST_ROWS / count) ** 1.5
+    return found[keep]
+
+
 def _wild(
     gp: Cleaned,
     table: Table,
@@ -76,7 +89,7 @@ def _wild(
     points = X * metric.clip(min=SLIGHTEST)
     found = verdict.suspects(points, table.y, errors, variances, sound)
     for codes in X[:, levels].T.astype(int):
-        found = found[np.bincount(codes)[codes[found]] >= FEWEST_ROWS]
+        found = _beyond_level(found, codes, table.y, errors)
     least = np.maximum(EXCUSED * np.sqrt(table.known_noise[found]), verdict.LEAST_ERROR)
     if not len(found := found[np.abs(errors[found]) > least]):
         return found
