@@ -16,7 +16,7 @@ from skdgp import _estimator as parts
 from skdgp._engine.numerics.notices import each_once
 from skdgp._estimator.categories import Categories
 from skdgp._estimator.constraints import FIELD_CONSTRAINTS, check_arguments, for_scikit_learn
-from skdgp._estimator.held_out import as_field, field_r2
+from skdgp._estimator.held_out import as_field, field_r2, names_of
 from skdgp._estimator.limits import MATRICES_TO_PREDICT, require_memory
 from skdgp._estimator.seeds import seed_from
 from skdgp._predictive import check_level, final_step, require_option
@@ -136,8 +136,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         self._levels, Y = categories.levels, as_field(y, copy=True)
         check_consistent_length(coded, Y)
         self._shape, Y = Y.shape[1:], Y.reshape(len(Y), -1)
-        names = getattr(y, "columns", None)
-        self.output_names_ = None if names is None else np.fromiter(names, object)
+        self.output_names_ = names_of(y)
         keep = getattr(self.estimator, "outliers", None) == "keep"
         self.outliers_ = np.zeros(0, dtype=int) if keep else outputs.blank_fills(Y)
         failed = outputs.failed_runs(Y)
@@ -275,7 +274,12 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         -------
         score : float
         """
-        return field_r2(as_field(y), self.predict(X), sample_weight)
+        mean, given, known = self.predict(X), names_of(y), self.output_names_
+        Y = as_field(y)
+        if given is not None and known is not None and not np.array_equal(given, known):
+            places = {name: j for j, name in enumerate(given)}
+            Y = Y[:, [places[name] for name in known]] if set(places) == set(known) else Y
+        return field_r2(Y, mean, sample_weight)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_field")

@@ -54,6 +54,12 @@ def final_step(estimator: Any) -> Any:
     return estimator
 
 
+def output_names(estimator: Any) -> NDArray[Any] | None:
+    """Return the columns of the frame that y was, if the regressor has kept them."""
+    regressor, _ = unwrap(estimator)
+    return getattr(regressor, "output_names_", getattr(regressor, "_output_names", None))
+
+
 def judged_runs(estimator: Any, X: Any, y: Any) -> list[Any]:
     """Return X and y, without the failed runs if the model expects some."""
     return successes(unwrap(estimator)[0], X, y)

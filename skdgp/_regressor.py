@@ -19,7 +19,7 @@ from sklearn.utils.metaestimators import available_if
 from skdgp import _estimator as parts
 from skdgp._estimator.categories import Categories
 from skdgp._estimator.constraints import CONSTRAINTS, check_arguments, for_scikit_learn
-from skdgp._estimator.held_out import successes
+from skdgp._estimator.held_out import names_of, successes
 from skdgp._estimator.limits import require_joint
 from skdgp._estimator.seeds import seed_from
 from skdgp._estimator.stacking import stacked, stacked_pairs
@@ -224,6 +224,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _time_units: TimeUnits | None = None  # None before fit, or if they were not saved
     _levels: dict[int, tuple[Any, ...]] = {}  # of each categorical column
     _ends: np.ndarray | None = None  # of each column over the runs, unless they were not saved
+    _output_names: np.ndarray | None = None  # of several targets that came in a frame
     _screened: bool = False  # whether fit looked for outliers
     __metadata_request__fit = __metadata_request__partial_fit = {"noise_variance": True}
 
@@ -370,6 +371,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             words = self._names(), self._levels
             self.__dict__.update(parts.fitting.fit(settings, (X, y), data, earlier, team, words))
             self._ends = parts.scaling.column_ends(rows, team)
+            self._output_names = names_of(y) if len(self._targets) > 1 else None
         return self
 
     @available_if(_streams)
@@ -418,6 +420,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             ends = parts.scaling.column_ends(rows, team)
             if earlier is None:
                 self._ends = ends
+                self._output_names = names_of(y) if len(self._targets) > 1 else None
             elif self._ends is not None:
                 self._ends = parts.scaling.column_ends(np.vstack([self._ends, ends]), team)
         return self

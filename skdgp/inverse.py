@@ -133,7 +133,8 @@ class InputPosterior:
     Attributes
     ----------
     samples : ndarray of shape (n_samples, n_unknown_inputs)
-        With equal weights, in random order. They are objects if a level is text.
+        With equal weights, in random order. They are objects if a level is text. A date or a
+        duration is a count of its column's unit, as NumPy keeps it.
     names : list of str
         The unknown inputs, in the order of X. An array's are ``"x0"``, ``"x1"`` and so on.
     prior_samples : ndarray of shape (n_prior_samples, n_unknown_inputs)

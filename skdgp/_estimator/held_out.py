@@ -31,15 +31,28 @@ def as_field(y: Any, *, copy: bool = False) -> np.ndarray:
     if np.ma.isMaskedArray(y):
         y = np.ma.filled(y.astype(np.float64), np.nan)
     options = {"ensure_2d": False, "allow_nd": True, "ensure_all_finite": False, "input_name": "y"}
-    Y = check_array(y, dtype=np.float64, order="C", copy=copy, **options)
+    try:
+        Y = check_array(y, dtype=np.float64, order="C", copy=copy, **options)
+    except ValueError as error:
+        if "with a sequence" not in str(error):
+            raise
+        raise ValueError(
+            "y must be one array, with the same shape for every run. Pad shorter runs with NaN, "
+            "and join them with numpy.stack."
+        ) from error
     if not Y.size:
         raise ValueError(f"y has the shape {Y.shape}, and so no outputs.")
     return np.where(np.isinf(Y), np.nan, Y) if np.isinf(Y).any() else Y
 
 
+def names_of(y: Any) -> np.ndarray | None:
+    """A frame's columns."""
+    return np.fromiter(y.columns, object) if hasattr(y, "columns") else None
+
+
 def field_r2(Y: np.ndarray, mean: np.ndarray, sample_weight: Any = None) -> float:
     """Each output's R² on its known values, averaged. Constant ones count only if all are."""
-    if Y.shape != mean.shape and (Y.shape[0], Y.size) != (len(mean), mean.size):
+    if len(Y) != len(mean) or Y.squeeze().shape != mean.squeeze().shape:
         raise ValueError(f"y has the shape {Y.shape}, but the predictions have {mean.shape}.")
     Y, mean = Y.reshape(len(Y), -1), mean.reshape(len(Y), -1)
     known = ~np.isnan(Y)

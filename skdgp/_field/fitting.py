@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 from sklearn.utils import _safe_indexing
 
-from skdgp._engine.fields import basis, gaps
+from skdgp._engine.fields import basis, gaps, holes
 from skdgp._engine.fields.shared import TUNING_ROWS, SharedGP
 from skdgp._engine.fields.spread import Spread
 from skdgp._engine.model.runs import Runs
@@ -66,6 +66,8 @@ class _Fit:
         self.points, self.missing = problem.runs.X[self.rows], np.isnan(Z)
         self.twins = Twins.of(self.points, problem.rng("twins"), problem.levels)
         self.factors: gaps.Factors | None = None
+        self.scattered = self.missing  # the gaps outside any hole
+        self.doubts: list[holes.Doubt] = []
         self.found: list[Judged] = []
 
     def _shared(self, scores: ndarray) -> SharedGP:
@@ -79,12 +81,22 @@ class _Fit:
         if missing.any():
             Z[missing] = 0.0
             self.factors = gaps.learnt(Z, missing)
-        self.scores, self.W = basis.principal(Z)
-        self.whole = self._shared(self.scores)
-        if missing.any() and len(self.rows) == len(Z):
+        self._decompose()
+        if not missing.any():
+            return
+        if len(self.rows) == len(Z):
             self.factors = gaps.through_inputs(Z, missing, self.whole.precision())
-            self.scores, self.W = basis.principal(Z)
-            self.whole = self._shared(self.scores)
+            self._decompose()
+        if found := holes.find(missing[self.rows]):
+            X, self.scattered = self.problem.runs.X[:], missing.copy()
+            for hole in reversed(found):
+                self.doubts.append(holes.fill(Z, missing, X, self.rows, self.whole.form, hole))
+                self.scattered[:, hole.outputs] = False
+            self._decompose()
+
+    def _decompose(self) -> None:
+        self.scores, self.W = basis.principal(self.Z)
+        self.whole = self._shared(self.scores)
 
     def _shared_errors(self) -> tuple[ndarray, ndarray]:
         return self.whole.with_outputs(self.scores[self.rows]).left_out(self.twins)
@@ -96,7 +108,7 @@ class _Fit:
         self.W[own], self.scores[:, own] = M @ self.W[own], self.scores[:, own] @ M.T
         doubts = np.zeros_like(self.scores[:, own])
         if self.factors:
-            doubts = self.factors.fill(np.zeros_like(self.Z), self.missing, self.W[own])
+            doubts = self.factors.fill(np.zeros_like(self.Z), self.scattered, self.W[own])
         work = []
         for j, doubt in zip(range(own.start, stop), doubts.T, strict=True):
             arguments = self.X, self.scores[:, j].copy(), doubt, self.rows, self.plan.seed + j
@@ -160,7 +172,7 @@ class _Fit:
             found[own] = np.mean(beyond**2, 0)
         return found
 
-    def finish(self) -> tuple[list[Component], SharedGP, SharedGP, Spread]:
+    def finish(self) -> tuple[list[Component], SharedGP, SharedGP, Spread, holes.Doubts | None]:
         k, scores = len(self.found), self.scores[self.rows]
         components, means, stds = self._weighed()
         rest = self._shared(self.scores[:, k:])
@@ -174,7 +186,11 @@ class _Fit:
         if len(self.W):
             means = np.hstack([means, scores[:, k:] - errors])
             spread = spread.calibrated(self.Z, means, stds, roots, self.rows)
-        return components, self.whole.with_outputs(scores[:, :k]), rest, spread
+        doubts = None
+        if self.doubts:
+            doubts, directions, beyond = holes.Doubts.of(self.doubts, self.whole, self.Z.shape[1])
+            spread = spread.widened(directions, beyond / variances.mean())
+        return components, self.whole.with_outputs(scores[:, :k]), rest, spread, doubts
 
 
 def fit(plan: Plan, rows: Rows, Z: ndarray, outputs: Outputs, failed: ndarray) -> Field:

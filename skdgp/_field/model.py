@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from skdgp._engine import conditionings, prediction
 from skdgp._engine.fields.basis import column_blocks
+from skdgp._engine.fields.holes import Doubts
 from skdgp._engine.fields.shared import SharedGP
 from skdgp._engine.fields.spread import Spread
 from skdgp._engine.numerics.modes import engine_mode
@@ -35,6 +36,7 @@ class Field:
     whole: SharedGP  # of the components
     rest: SharedGP  # of the other coefficients
     spread: Spread
+    holes: Doubts | None  # whose directions follow the components, with a mean of 0
     failures: Failures
 
     def _scaled(self, rows: Rows) -> ndarray:
@@ -48,7 +50,11 @@ class Field:
         means = self.whole.mean(X)
         for j, own in enumerate(self.components):
             means[:, j] += own.weight * (mean_of(own, rows) - means[:, j])
-        return np.hstack([means, self.rest.mean(X)])
+        return self._with_others(means, X)
+
+    def _with_others(self, means: ndarray, X: ndarray) -> ndarray:
+        zeros = np.zeros((len(X), self.spread.n_components - len(self.components)))
+        return np.hstack([means, zeros, self.rest.mean(X)])
 
     def coefficients(self, rows: Rows) -> Coefficients:
         X, unseen = self._scaled(rows), (rows.coded[:, list(rows.levels)] < 0).any(1)
@@ -59,7 +65,8 @@ class Field:
             means[:, j], stds[:, j] = theirs + own.weight * (moments_of(own, rows) - theirs)
             stds[unseen, j] = np.hypot(stds[unseen, j], (1 - own.weight) * own.unit)
         rest[unseen] += 2.0  # two levels' difference, in outputs of unit size
-        return Coefficients(np.hstack([means, self.rest.mean(X)]), stds, np.sqrt(rest))
+        stds = np.hstack([stds, self.holes.stds(X)]) if self.holes else stds
+        return Coefficients(self._with_others(means, X), stds, np.sqrt(rest))
 
     def _values(self, coefficients: ndarray) -> ndarray:
         shift, scale, varying = self.outputs
@@ -140,6 +147,7 @@ class Field:
             "whole": self.whole.state(),
             "rest": self.rest.state(),
             "spread": dict(vars(self.spread)),
+            "holes": self.holes and self.holes.state(),
             "failures": self.failures.state(),
         }
 
@@ -155,5 +163,6 @@ class Field:
             SharedGP.restore(state["whole"]),
             SharedGP.restore(state["rest"]),
             Spread(**state["spread"]),
+            Doubts.restore(state["holes"]) if state.get("holes") else None,
             failures,
         )

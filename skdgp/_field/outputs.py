@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ from numpy import ndarray
 
 from skdgp._engine.fields.basis import column_blocks
 from skdgp._engine.numerics.notices import warn
-from skdgp._engine.screening.fills import true_range
+from skdgp._engine.screening.fills import is_mark, true_range
 from skdgp._estimator.categories import some
 
 ROUNDING = 4.0  # spacings of its size, within which an output is constant
 SUSPECT = 99.0  # no fill value is smaller
+MOST_FILLS = 6
 
 
 class Outputs(NamedTuple):
@@ -34,21 +36,31 @@ def _ends(Y: ndarray) -> tuple[ndarray, ndarray]:
     return np.fmin.reduce(Y, 0), np.fmax.reduce(Y, 0)
 
 
+def _fill_value(Y: ndarray) -> float | None:
+    """Among the two extremes of Y, and the commonest extremes of outputs that look like one."""
+    ends = np.array(_ends(Y))
+    varies = ends[0] < ends[1]
+    values, counts = np.unique(ends[varies & (np.abs(ends) >= SUSPECT)], return_counts=True)
+    marks = islice(filter(is_mark, values[np.argsort(-counts, kind="stable")].tolist()), MOST_FILLS)
+    for value in (*marks, *values[:1].tolist(), *values[-1:].tolist()):
+        holders = np.flatnonzero((ends == value).any(0) & varies)
+        ranges = [true_range([Y[:, j]]) for j in holders[:: len(holders) // 20 + 1]]
+        if 2 * sum(not low <= value <= high for low, high in ranges) > len(ranges):
+            return value
+    return None
+
+
 def blank_fills(Y: ndarray) -> ndarray:
     """Make fill values NaN, and return their rows. A fill is the same number wherever it stands."""
-    ends, rows = np.array(_ends(Y)), np.zeros(len(Y), dtype=bool)
-    for value in set(np.nan_to_num([np.fmin.reduce(ends[0]), np.fmax.reduce(ends[1])]).tolist()):
-        holders = np.flatnonzero((ends == value).any(0) & (ends[0] < ends[1]))
-        ranges = [true_range([Y[:, j]]) for j in holders[:: len(holders) // 20 + 1]]
-        votes = [not low <= value <= high for low, high in ranges]
-        if abs(value) >= SUSPECT and 2 * sum(votes) > len(votes):
-            filled = value == Y
-            Y[filled], rows = np.nan, rows | filled.any(1)
-            listed = some(np.flatnonzero(filled.any(1)).tolist())
-            warn(
-                f"Y holds the fill value {value:g} in rows {listed}. It is taken as missing. If it "
-                "is true, use DeepGPRegressor(outliers='keep') as the estimator."
-            )
+    rows = np.zeros(len(Y), dtype=bool)
+    for value in islice(iter(lambda: _fill_value(Y), None), MOST_FILLS):
+        filled = np.equal(Y, value)
+        Y[filled], rows = np.nan, rows | filled.any(1)
+        listed = some(np.flatnonzero(filled.any(1)).tolist())
+        warn(
+            f"Y holds the fill value {value:g} in rows {listed}. It is taken as missing. If it "
+            "is true, use DeepGPRegressor(outliers='keep') as the estimator."
+        )
     return np.flatnonzero(rows)
 
 
@@ -66,9 +78,13 @@ def failed_runs(Y: ndarray) -> ndarray:
 def standardised(Y: ndarray, names: Any, shape: tuple[int, ...]) -> tuple[ndarray, Outputs]:
     """Z and its units. Y is overwritten."""
     low, high = _ends(Y)
-    if len(empty := np.flatnonzero(np.isnan(low))):
-        listed = some([label(names, shape, j) for j in empty[:6]], len(empty))
-        warn(f"No run has a value for the outputs {listed}, so they are predicted as NaN.")
+    counts = len(Y) - np.isnan(Y).sum(0)
+    for count, who, what in (0, "No", "NaN"), (1, "Only one", "that, with a std of 0"):
+        if count < len(Y) and len(few := np.flatnonzero(counts == count)):
+            listed = some([label(names, shape, j) for j in few[:6]], len(few))
+            warn(
+                f"{who} run has a value for the outputs {listed}, so they are predicted as {what}."
+            )
     shift, reach = low / 2 + high / 2, high / 2 - low / 2
     varying = np.flatnonzero(reach > ROUNDING * np.spacing(np.abs(shift)))
     Z, scale = Y if len(varying) == len(low) else Y[:, varying], reach[varying]

@@ -72,11 +72,10 @@ def of_misfit(likelihood: Likelihood, X: Any, misfit: float) -> None:
         )
 
 
-def of_failures(regressor: Any, X: Any) -> None:
-    """X is some of the posterior."""
+def of_failures(regressor: Any, X: Any, where: str, most: float) -> None:
     may_fail = isinstance(regressor, FieldRegressor) or models_failures(regressor)
-    if may_fail and (share := np.mean(regressor.predict_failure(X))) > 0.5:
+    if may_fail and (share := np.mean(regressor.predict_failure(X))) > most:
         warn(
-            f"About {share:.0%} of runs would fail at the inputs that were inferred, so the "
-            "emulator has seen few outputs there."
+            f"About {share:.0%} of runs would fail {where}. The emulator has seen few outputs "
+            "where they do, and can only guess there."
         )

@@ -17,7 +17,7 @@ from skdgp._estimator.categories import some
 from skdgp._estimator.scaling import FARTHEST
 from skdgp._field.outputs import label
 from skdgp._field_regressor import FieldRegressor
-from skdgp._predictive import require_option
+from skdgp._predictive import output_names, require_option
 from skdgp._questions.measurement import Measurement, measurement
 
 ROUNDING = 1e-10  # of an eigenvalue of a correlation matrix
@@ -26,9 +26,10 @@ ROUNDING = 1e-10  # of an eigenvalue of a correlation matrix
 def measured(regressor: Any, X: Any, *given: Any) -> Measurement:
     """``observed`` and its two stds, checked against the regressor. X is some rows for it."""
     require_option(regressor, "return_std")
+    names = output_names(regressor)
     if not isinstance(regressor, FieldRegressor):
-        return measurement(given, np.shape(regressor.predict(_taken(X, [0])))[1:], None)
-    shape, names = regressor._shape, regressor.output_names_
+        return measurement(given, np.shape(regressor.predict(_taken(X, [0])))[1:], names)
+    shape = regressor._shape
     found = measurement(given, shape, names)
     blank = np.isnan(regressor._field.outputs.shift) & ~np.isnan(found.values).all(0)
     if blank.any():

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import filterfalse
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy.spatial import KDTree
 
 from skdgp._estimator.categories import columns_of, is_frame, some
 
 ROUNDING = 1e-15  # of a value, which no std is below
+LABEL_ROUNDING = 1e-3  # of the least step between two outputs' labels
 
 
 class Measurement(NamedTuple):
@@ -35,6 +39,26 @@ class Measurement(NamedTuple):
         return Measurement(*np.stack(rows, 1)), misfit, log_determinant
 
 
+def _unrounded(labels: list[Any], known: list[Any]) -> list[Any]:
+    """Labels such as times, as the known ones where they differ only by rounding."""
+    if len(known) < 2 or not all(isinstance(label, Real) for label in (*labels, *known)):
+        return labels
+    reach = LABEL_ROUNDING * np.diff(np.unique(known)).min(initial=np.ptp(known))
+    gaps, places = KDTree(np.reshape(known, (-1, 1))).query(np.reshape(labels, (-1, 1)))
+    return [
+        known[j] if near else own
+        for own, j, near in zip(labels, places, gaps <= reach, strict=True)
+    ]
+
+
+def _are_names(labels: list[Any], known: list[Any]) -> bool:
+    """Those that merely count from 0, on either side, are positions unless they match."""
+    if any(isinstance(label, str) for label in labels):
+        return bool(known)
+    counting = any(own == list(range(len(own))) for own in (labels, known))
+    return len(known) > 1 and (set(labels) <= set(known) or not counting)
+
+
 def _by_name(given: Any, names: Any, what: str) -> Any:
     """A mapping, series or frame in the order of the outputs, with NaN for those it lacks."""
     if is_frame(given):
@@ -44,10 +68,10 @@ def _by_name(given: Any, names: Any, what: str) -> Any:
     else:
         return given
     known = [] if names is None else names.tolist()
-    worded = isinstance(given, Mapping) or (known and any(isinstance(n, str) for n in labelled))
-    if not (worded or (known and set(labelled) == set(known))):
+    labelled = dict(zip(_unrounded(list(labelled), known), labelled.values(), strict=True))
+    if not (isinstance(given, Mapping) or _are_names(list(labelled), known)):
         return given
-    if unknown := [name for name in labelled if name not in known]:
+    if unknown := list(filterfalse(set(known).__contains__, labelled)):
         have = f"Its outputs are {some(known)}" if known else "Its outputs have no names"
         raise ValueError(f"{what} names {some(unknown)}, which the model does not have. {have}.")
     columns = [_numbers(labelled.get(name, np.nan), what) for name in known]

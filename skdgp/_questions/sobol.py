@@ -117,7 +117,9 @@ def _emulation(emulator: _Emulator, d: int, rng: np.random.Generator) -> ndarray
 def indices(model: Any, prior: Prior, rng: np.random.Generator) -> ndarray:
     """The estimates and the two ends of their intervals, (3, 2, *shape, d)."""
     emulator, d = _Emulator(model, prior), len(prior.unknown)
-    advice.of_reach(model, prior.space, prior.values(_design(512, d, range(0), rng)))
+    believed = prior.values(_design(512, d, range(0), rng))
+    advice.of_reach(model, prior.space, believed)
+    advice.of_failures(*unwrap(model, prior.space.table.rows(believed)), "under this prior", 0.2)
     found = np.zeros((3, 2, len(emulator.blank), d))
     found[:, :, emulator.blank] = np.nan
     if len(emulator.varying):

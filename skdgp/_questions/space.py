@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from skdgp._estimator.categories import Categories
+from skdgp._estimator.categories import Categories, as_level
 from skdgp._estimator.times import TimeUnits
 from skdgp._predictive import require_fitted, require_option, steps_of, unwrap
 from skdgp._table import Table
@@ -39,7 +39,9 @@ class Space:
         inner = cls(table, ends, getattr(regressor, "_time_units", None) or {}, why)
         if not transformers:
             return inner
-        outer = cls(_columns(transformers[0]), None, {}, "The pipeline's steps cannot be undone")
+        first = _columns(transformers[0])
+        first = replace(first, levels=_encoded(transformers[0], list(range(len(first.names)))))
+        outer = cls(first, None, {}, "The pipeline's steps cannot be undone")
         if ends is not None and len(outer.table.names) <= len(table.names):
             known = ends if runs is None else runs[:: len(runs) // MOST_RUNS + 1]
             with suppress(AttributeError, TypeError, ValueError), np.errstate(all="ignore"):
@@ -51,7 +53,8 @@ class Space:
         X = inner.table.rows(runs)
         for step in reversed(steps_of(model)[0]):
             X = step.inverse_transform(X)
-        levels = Categories.of(X, "from_dtype", numbers_stay=True).levels or inner.table.levels
+        levels = Categories.of(X, "from_dtype", numbers_stay=True).levels | self.table.levels
+        levels = levels or inner.table.levels
         table = replace(self.table, levels=levels)
         numbers = table.numbers(X)
         again = inner.table.numbers(unwrap(model, table.rows(numbers))[1])
@@ -67,6 +70,26 @@ def _runs(regressor: Any) -> ndarray | None:
     if hasattr(regressor, "_runs"):
         return regressor._runs and regressor._runs[0]
     return getattr(regressor, "X_train_", None)
+
+
+def _encoded(step: Any, columns: list[int]) -> dict[int, tuple[Any, ...]]:
+    """The levels of those columns that a step, or the first steps of its parts, encode."""
+    if hasattr(step, "steps"):
+        return _encoded(step.steps[0][1], columns)
+    if hasattr(step, "categories_"):
+        pairs = zip(columns, step.categories_, strict=True)
+        return {j: tuple(map(as_level, levels)) for j, levels in pairs}
+    found: dict[int, tuple[Any, ...]] = {}
+    for _, part, own in getattr(step, "transformers_", ()):
+        names = dict(zip(getattr(step, "feature_names_in_", ()), columns, strict=False))
+        if isinstance(own, slice) and any(isinstance(end, str) for end in (own.start, own.stop)):
+            continue
+        if not isinstance(own, slice):
+            own = [own] if np.isscalar(own) else list(own)
+        worded = not isinstance(own, slice) and all(isinstance(key, str) for key in own)
+        taken = [names[key] for key in own] if worded else np.array(columns)[own].tolist()
+        found |= _encoded(part, taken)
+    return found
 
 
 def _columns(step: Any) -> Table:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from skdgp._engine.numerics.notices import each_once
 from skdgp._estimator.seeds import seed_from
-from skdgp._predictive import unwrap
+from skdgp._predictive import output_names
 
 _Array = NDArray[np.float64]
 
@@ -105,5 +105,5 @@ def sobol_indices(model: Any, prior: Any = None, *, random_state: Any = None) ->
         first_order_interval=(lower[0], upper[0]),
         total_order_interval=(lower[1], upper[1]),
         names=beliefs.names,
-        output_names=getattr(unwrap(model)[0], "output_names_", None),
+        output_names=output_names(model),
     )

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from sklearn.utils import _safe_indexing, check_consistent_length
 
 from skdgp._estimator.held_out import as_field
-from skdgp._predictive import check_level, predict_mean_std, unwrap
+from skdgp._predictive import check_level, output_names, predict_mean_std
 from skdgp.plotting._axes import get_axes, percent
 from skdgp.plotting._outputs import chosen_outputs, name_outputs, places_of
 
@@ -115,7 +115,7 @@ class FieldDisplay:
                     f"A run of y has the shape {arrays[2].shape[1:]}, but a prediction has "
                     f"{arrays[0].shape[1:]}."
                 )
-        names = getattr(unwrap(estimator)[0], "output_names_", None)
+        names = output_names(estimator)
         if outputs is not None:
             places, names = chosen_outputs(outputs, arrays[0].shape[1:], names)
             arrays = [array.reshape(len(array), -1)[:, places] for array in arrays]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from datetime import date
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +36,7 @@ def places_of(x: Any, count: int) -> tuple[NDArray[Any], bool]:
     """Where a curve's outputs lie, and whether x holds only their names."""
     if x is not None and len(x) != count:
         raise ValueError(f"x has {len(x)} values, but a curve has {count}.")
-    named = x is not None and not all(isinstance(v, Real | np.datetime64) for v in x)
+    named = x is not None and not all(isinstance(v, Real | np.datetime64 | date) for v in x)
     return np.arange(count) if named or x is None else np.array(list(x)), named
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from skdgp._estimator.categories import is_frame
 from skdgp._table import Table
 from skdgp.plotting._axes import get_axes
 
@@ -85,8 +86,9 @@ class PosteriorDisplay:
         ----------
         result : InputPosterior
             The posterior.
-        truth : sequence, dict or series, default=None
-            A value to mark for each unknown input, or for some of them by name.
+        truth : sequence, dict, series or frame of one row, default=None
+            A value to mark for each unknown input, or for some of them by name. A run's whole row
+            will do.
         features : sequence of int or str, default=None
             The inputs to show, by name or by place in ``result.names``. By default all.
         ax : array-like of matplotlib Axes, default=None
@@ -202,8 +204,12 @@ def _smoothing(counts: _Array) -> float:
 
 
 def _marks(table: Table, truth: Any) -> _Array:
+    if is_frame(truth) and len(truth) == 1:
+        truth = {name: next(iter(truth[name])) for name in truth.columns}
     if hasattr(truth, "items"):
         pairs = list(truth.items())
+        if {name for name, _ in pairs} >= set(table.names):  # a run's row, with its known inputs
+            pairs = [pair for pair in pairs if pair[0] in table.names]
     elif len(values := np.ravel(np.array(truth, dtype=object))) == len(table.names):
         pairs = list(enumerate(values))
     else:

@@ -123,6 +123,57 @@ def test_runs_with_gaps_are_used(gaps):
     )
 
 
+@pytest.mark.parametrize("shared_rows", [1500, 24])
+def test_where_runs_stop_early_the_late_outputs_are_in_doubt(monkeypatch, shared_rows):
+    def late(X):
+        return curves(X) + np.outer(np.sin(7 * X[:, 1] + X[:, 0]), (TIME - 0.5).clip(min=0))
+
+    monkeypatch.setattr(fitting, "SHARED_ROWS", shared_rows)
+    gaps, unseen = (np.outer(own[:, 1] > 0.6, TIME > 0.5) for own in (X, NEW))
+    model = pickle.loads(pickle.dumps(field().fit(X, np.where(gaps, np.nan, late(X)))))
+    mean, std = model.predict(NEW, return_std=True)
+    assert np.mean((np.abs(mean - late(NEW)) < 2 * std)[unseen]) > 0.85
+    assert np.median(std[unseen]) > 4 * np.median(std[NEW[:, 1] < 0.5][:, TIME > 0.5])
+    rows = NEW[NEW[:, 1] > 0.8][:3]
+    assert_allclose(model.sample_y(rows, 4000).std(-1), model.predict(rows, True)[1], rtol=0.25)
+
+
+@pytest.mark.parametrize("count", [2, 3, 9])
+def test_an_output_that_few_runs_have_is_in_doubt(count):
+    own = np.where(np.arange(30) < count, np.sin(5 * X.sum(1)), np.nan)
+    mean, std = field().fit(X, np.column_stack([Y, own])).predict(NEW, return_std=True)
+    assert np.mean(np.abs(mean[:, -1] - np.sin(5 * NEW.sum(1))) < 2 * std[:, -1]) > 0.85
+    assert np.sqrt(np.mean((mean[:, :-1] - TRUTH) ** 2)) < 0.03 * TRUTH.std()
+
+
+def test_an_output_that_one_run_has_is_named():
+    with pytest.warns(UserWarning, match="Only one run has a value for the outputs 48,"):
+        field().fit(X, np.column_stack([Y, np.r_[1.0, np.full(29, np.nan)]]))
+
+
+def test_fill_values_of_several_kinds_are_found_beside_larger_outputs():
+    spoilt = np.column_stack([Y, 1e5 * X[:, 0] - 3e4])
+    spoilt[3, :48], spoilt[8, :48], spoilt[9, :48] = 9999, -999, -9999
+    with pytest.warns(UserWarning, match="fill value"):
+        assert_array_equal(field(estimator=BayesianRidge()).fit(X, spoilt).outliers_, [3, 8, 9])
+
+
+def test_score_matches_columns_by_name_and_refuses_another_shape():
+    model, truth = (
+        field().fit(X, pd.DataFrame(Y).add_prefix("t")),
+        pd.DataFrame(TRUTH).add_prefix("t"),
+    )
+    assert model.score(NEW, truth.iloc[:, ::-1]) == model.score(NEW, truth)
+    with pytest.raises(ValueError, match="y has the shape"):
+        field().fit(X, Y.reshape(30, 6, 8)).score(NEW, TRUTH.reshape(-1, 8, 6))
+
+
+@pytest.mark.parametrize("container", [list, pd.Series])
+def test_curves_of_unequal_length_get_advice(container):
+    with pytest.raises(ValueError, match="Pad shorter runs with NaN"):
+        field().fit(X, container([y[: 20 + i] for i, y in enumerate(Y)]))
+
+
 def test_a_run_with_no_output_has_failed():
     model = field().fit(X, np.where(X[:, :1] > 0.7, np.inf, Y))
     chance, truth = model.predict_failure(NEW), np.where(NEW[:, :1] > 0.7, np.nan, TRUTH)

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skdgp.diagnostics import SobolResult
 from skdgp.inverse import InputPosterior
-from skdgp.plotting import PosteriorDisplay, SobolDisplay
+from skdgp.plotting import FieldDisplay, PosteriorDisplay, SobolDisplay
 
 RNG = np.random.default_rng(0)
 
@@ -115,3 +116,19 @@ def test_named_outputs():
 def test_bad_input_is_named(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+def test_the_truth_may_be_a_runs_whole_row():
+    row = pd.DataFrame([dict(zip(POSTERIOR.names, [0.4, 3, "tin"], strict=True)) | {"set": 1}])
+    expected = PosteriorDisplay.from_result(POSTERIOR, truth=[0.4, 3, "tin"]).truth
+    for truth in (row, row.iloc[0]):
+        assert (
+            PosteriorDisplay.from_result(POSTERIOR, truth=truth).truth.tolist() == expected.tolist()
+        )
+
+
+def test_dates_are_places_along_a_curve():
+    days = pd.date_range("2020-01-01", periods=5)
+    (line,) = FieldDisplay(mean=np.ones((1, 5)), std=np.ones((1, 5)), x=days).plot().axes_[0].lines
+    assert line.get_linestyle() == "-"
+    assert list(line.get_xdata()) == list(days)

@@ -212,3 +212,44 @@ def test_a_model_that_cannot_answer_is_refused(function):
     with pytest.raises(ValueError, match="No run has a value for the outputs 2"):
         function(blank, ROWS, [1, 1, 1], 0.1)
     assert np.isfinite(function(blank, ROWS, [1, 1, np.nan], 0.1)).all()
+
+
+def test_named_targets_are_matched_by_name():
+    model = plain().fit(X, pd.DataFrame({"u": X[:, 0], "v": X.sum(1)}))
+    expected = log_likelihood(model, ROWS, [0.2, 0.9], 0.1)
+    for observed in ({"v": 0.9, "u": 0.2}, pd.Series({"v": 0.9, "u": 0.2})):
+        assert_allclose(log_likelihood(model, ROWS, observed, 0.1), expected)
+
+
+def test_times_as_labels_are_matched_through_rounding_and_in_part():
+    times = np.linspace(0, 3, 48)
+    model, observed = field().fit(X, pd.DataFrame(curves(X), columns=times)), curves(NEW)[0]
+    series, part = pd.Series(observed, times.round(6)), np.where(times < 1, observed, np.nan)
+    for given, values in (
+        (series.iloc[::-1], observed),
+        (series[times < 1], part),
+        (pd.Series(observed), observed),
+    ):
+        assert_allclose(*(log_likelihood(model, ROWS, own, 0.1) for own in (given, values)))
+    with pytest.raises(ValueError, match="which the model does not have"):
+        log_likelihood(model, ROWS, pd.Series(observed, 2 * times + 5), 0.1)
+
+
+def test_a_left_out_run_without_noise_is_likely_at_its_own_inputs():
+    def decay(X):
+        return (1 + X[:, :1]) * np.exp(-np.outer(0.3 + X[:, 1], np.linspace(0, 3, 40)))
+
+    model = field().fit(X, decay(X))
+    found = [
+        log_likelihood(model, [x, x + 0.01], y, 0) for x, y in zip(ROWS, decay(ROWS), strict=True)
+    ]
+    assert all(own > max(near, 0) for own, near in found)
+
+
+def test_the_doubt_where_runs_stopped_early_counts_in_the_likelihood():
+    Y = np.where(np.outer(X[:, 1] > 0.6, np.arange(48) > 24), np.nan, curves(X))
+    model, row = field().fit(X, Y), np.array([[0.5, 0.9]])
+    mean, std = (own[0, 40] for own in model.predict(row, return_std=True))
+    observed = np.where(np.arange(48) == 40, mean + std, np.nan)
+    expected = norm.logpdf(mean + std, mean, np.hypot(std, 1e-4))
+    assert_allclose(log_likelihood(model, row, observed, 1e-4), expected, atol=0.05)

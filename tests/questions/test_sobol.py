@@ -1,14 +1,16 @@
 """Sobol indices against closed forms."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from question_runs import MATRIX, linear, metals, plain, rough, runs
 from scipy import stats
+from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import BayesianRidge
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from small_models import each_conditioning, quick
 
 from skdgp import DeepGPRegressor, FieldRegressor
@@ -116,3 +118,21 @@ def test_what_cannot_be_trusted_is_named():
         sobol_indices(plain())
     with pytest.raises(TypeError, match="BayesianRidge has no sample_y"):
         sobol_indices(BayesianRidge().fit(*ishigami(9)), dict.fromkeys(range(3), (0, 1)))
+
+
+@pytest.mark.parametrize("columns", [["k"], [1], slice(1, 2), [False, True]])
+def test_numbers_that_a_pipeline_encodes_are_levels(columns):
+    X = pd.DataFrame({"a": np.linspace(0, 1, 30), "k": [10, 20] * 15})
+    encoder = make_pipeline(OneHotEncoder(handle_unknown="ignore", sparse_output=False))
+    steps = make_column_transformer((encoder, columns), remainder="passthrough")
+    model = make_pipeline(steps, plain()).fit(X, X.a + X.k / 10)
+    for prior in ({"a": (0, 1), "k": [10, 20]}, {"a": (0, 1)}):
+        found = sobol_indices(model, prior, random_state=0)
+        assert_allclose(found.first_order, [0.25, 0.75], atol=0.02)
+
+
+def test_a_prior_under_which_many_runs_fail_gets_a_warning():
+    X = np.random.default_rng(0).random((40, 2))
+    model = plain(failed_runs="model").fit(X, np.where(X[:, 0] > 0.6, np.nan, X.sum(1)))
+    with pytest.warns(UserWarning, match="of runs would fail under this prior"):
+        sobol_indices(model, random_state=0)

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from skdgp._engine.fields.basis import column_blocks
+from skdgp._engine.fields.basis import FAINTEST, column_blocks
 from skdgp._engine.fields.spread import Spread
 
 JOINT_UNKNOWNS = 128  # over all experiments, up to which the rest is correlated between them too
-FINEST = 1e-10  # std, for outputs of unit size
+FINEST = 100 * FAINTEST  # std, for outputs of unit size. What the basis drops is not white.
 
 
 class Terms(NamedTuple):

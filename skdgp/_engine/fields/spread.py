@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
+from scipy.linalg import block_diag
 
 from skdgp._engine.calibration import CRITICAL
 from skdgp._engine.fields.basis import column_blocks
@@ -48,6 +49,12 @@ class Spread:
     @property
     def n_components(self) -> int:
         return len(self.mixing)
+
+    def widened(self, directions: ndarray, unseen: ndarray) -> Spread:
+        """With more components, whose errors are independent and need no gain."""
+        W = np.insert(self.W, [self.n_components], directions / self.gain, 0)
+        mixing = block_diag(self.mixing, np.eye(len(directions)))
+        return replace(self, W=W, mixing=mixing, unseen=self.unseen + unseen / self.gain**2)
 
     def variances(self, stds: ndarray, rest: ndarray, outputs: slice) -> ndarray:
         """(n, outputs), from σ (n, k) and s (n,)."""

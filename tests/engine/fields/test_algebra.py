@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
-from skdgp._engine.fields import basis, gaps
+from skdgp._engine.fields import basis, gaps, holes
 from skdgp._engine.fields.shared import SharedGP
 from skdgp._engine.fields.spread import Spread
 from skdgp._engine.forms.form import Form
@@ -93,3 +93,18 @@ def test_the_outputs_variances_are_those_of_the_dense_covariance():
     C = W[:3].T @ (R * np.outer(stds, stds)) @ W[:3]
     C += 0.3**2 * (W[3:].T @ rest.T @ rest @ W[3:] / 400 + np.diag(unseen))
     assert_allclose(spread.variances(stds[None], np.array([0.3]), slice(None))[0], C.diagonal())
+
+
+def test_a_holes_regression_is_a_gp_with_a_linear_kernel_on_the_helpers():
+    rng = np.random.default_rng(1)
+    F, seen = rng.normal(size=(20, 4)), slice(15)
+    outputs = F[seen] @ rng.normal(size=(4, 3)) + 0.3 * Y
+    fit = holes._Regression(FORM, [X, F[seen]], outputs, [NEW, F[15:]])
+    K = KERNEL(np.vstack([X, NEW])) + F @ F.T / fit.ridge
+    P, centred = np.linalg.inv(K[seen, seen]), outputs - outputs.mean(0)
+    assert_allclose(fit.mean(NEW, F[15:]), outputs.mean(0) + K[15:, seen] @ P @ centred)
+    assert_allclose(fit.covariance, K[15:, 15:] - K[15:, seen] @ P @ K[seen, 15:])
+    errors = P @ centred / np.sqrt(P.diagonal())[:, None]
+    ratios = fit.errors(np.arange(3)) / errors
+    assert_allclose(ratios, ratios.max())
+    assert 1 < ratios.max() < 3
