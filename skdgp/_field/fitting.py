@@ -70,8 +70,10 @@ class _Fit:
         self.doubts: list[holes.Doubt] = []
         self.found: list[Judged] = []
 
-    def _shared(self, scores: ndarray) -> SharedGP:
-        order = self.problem.rng("tuning").permutation(len(self.rows))
+    def _shared(self, scores: ndarray, tuned_to: ndarray | None = None) -> SharedGP:
+        order = self.problem.rng("tuning").permutation(
+            len(self.rows) if tuned_to is None else tuned_to
+        )
         tuning = np.sort(order[:TUNING_ROWS])
         return SharedGP.fit(self.points, scores[self.rows], self.problem.levels, tuning)
 
@@ -89,8 +91,10 @@ class _Fit:
             self._decompose()
         if found := holes.find(missing[self.rows]):
             X, self.scattered = self.problem.runs.X[:], missing.copy()
+            sound = holes.soundest(missing[self.rows])
+            form = self._shared(self.scores - self.scores[self.rows[sound]].mean(0), sound).form
             for hole in reversed(found):
-                self.doubts.append(holes.fill(Z, missing, X, self.rows, self.whole.form, hole))
+                self.doubts.append(holes.fill(Z, missing, X, self.rows, form, hole))
                 self.scattered[:, hole.outputs] = False
             self._decompose()
 

@@ -163,6 +163,6 @@ class Field:
             SharedGP.restore(state["whole"]),
             SharedGP.restore(state["rest"]),
             Spread(**state["spread"]),
-            Doubts.restore(state["holes"]) if state.get("holes") else None,
+            state["holes"] and Doubts.restore(state["holes"]),
             failures,
         )

@@ -23,7 +23,7 @@ from skdgp._engine.numerics import triangles
 
 ALIKE = 0.8  # of a hole's runs, which other outputs must lack to be part of it
 WORK = 5e8  # holes × runs³
-FEWEST_HOLES, MOST_HOLES = 10, 150
+FEWEST_HOLES, MOST_HOLES = 30, 150
 OVERLAP = 1.5  # times as often as elsewhere, that an output may be missing in a hole that it fills
 MOST_HELPERS, MOST_SCORES = 300, 60
 RIDGES = 10.0 ** np.arange(3, -13, -1.0)  # as shares of the helpers' greatest square
@@ -54,6 +54,12 @@ def find(missing: ndarray) -> list[Hole]:
         else:
             found.append(Hole(runs, outputs))
     return found
+
+
+def soundest(missing: ndarray) -> ndarray:
+    """The runs with few gaps. A kernel that was tuned to the others would follow their filling."""
+    counts = missing.sum(1)
+    return np.flatnonzero(counts <= 3 * np.quantile(counts, 0.3))
 
 
 def _left_out(R: ndarray, white: ndarray) -> ndarray:
