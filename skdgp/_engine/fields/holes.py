@@ -126,9 +126,8 @@ class _Regression:
         R, Z = self._shrunk(self.ridge, self.Z)
         errors, (Q, triangle) = _left_out(R, Z), np.linalg.qr(R[:, rim])
         outer = _left_out(np.linalg.inv(triangle).T, Q.T @ Z)
-        return (
-            errors * (_doubted_size(R, Z, np.mean(outer**2)) / (np.mean(errors**2) + 1e-300)) ** 0.5
-        )
+        size = _doubted_size(R, Z, np.mean(outer**2))
+        return errors * (size / (np.mean(errors**2) + 1e-300)) ** 0.5
 
 
 class Doubt(NamedTuple):
@@ -154,9 +153,8 @@ def fill(Z: ndarray, missing: ndarray, X: ndarray, rows: ndarray, form: Form, ho
         Z[cells] = np.where(missing[cells], fit.mean(X[own], F[own]), Z[cells])
     values, vectors = np.linalg.eigh(fit.covariance)
     values, modes = values.clip(min=1e-300), np.zeros((len(rows), min(MODES, len(values))))
-    modes[hole.runs] = (vectors * np.sqrt(values / values[-MODES:].sum() * values.sum()))[
-        :, -MODES:
-    ]
+    shares = values[-MODES:] / values[-MODES:].sum()
+    modes[hole.runs] = vectors[:, -MODES:] * np.sqrt(shares * values.sum())
     towards = X[seen] @ (X[inside].mean(0) - X[seen].mean(0))
     errors = fit.errors(towards.argsort()[-min(len(inside), len(seen) // 3 or 1) :])
     _, sizes, axes = np.linalg.svd(errors / len(seen) ** 0.5, full_matrices=False)
@@ -174,9 +172,7 @@ class Doubts:
     def of(cls, doubts: list[Doubt], gp: SharedGP, p: int) -> tuple[Doubts, ndarray, ndarray]:
         """With the directions (m, p), and each output's variance beyond them in its hole."""
         sizes = [np.sum(d.modes**2) * np.sum(d.directions**2, 1) for d in doubts]
-        least = np.sort(np.concatenate([np.zeros(MOST_DIRECTIONS + 1), *sizes]))[
-            -MOST_DIRECTIONS - 1
-        ]
+        least = np.sort(np.concatenate(sizes))[:-MOST_DIRECTIONS].max(initial=0.0)
         modes, directions, rest = [np.zeros((len(gp.X), 0))], [np.zeros((0, p))], np.zeros(p)
         for doubt, own in zip(doubts, sizes, strict=True):
             kept = own > least
@@ -190,10 +186,6 @@ class Doubts:
             *(np.ones((a.shape[1], len(b))) for a, b in zip(modes, directions, strict=True))
         )
         return cls(gp.with_outputs(np.hstack(modes)), owners), np.vstack(directions), rest
-
-    @property
-    def count(self) -> int:
-        return self.owners.shape[1]
 
     def stds(self, X: ndarray) -> ndarray:
         return np.sqrt(self.gp.mean(X) ** 2 @ self.owners)
