@@ -69,6 +69,7 @@ class Data(NamedTuple):
 def categories_of(settings: Settings, X: Any, *, streamed: bool) -> Categories:
     """Where levels cannot be had, or more may yet come, whatever can be numbers stays so."""
     closed = settings.given_kernel() is not None or settings.distributed
+    streamed = streamed or settings.conditioning == "inducing"  # which partial_fit can continue
     found = Categories.of(X, settings.categorical_features, numbers_stay=closed or streamed)
     if closed and found.levels:
         cause = "kernel=" if settings.kernel is not None else "optimizer=None"

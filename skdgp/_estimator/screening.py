@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
@@ -93,6 +93,14 @@ def _filled(data: Data, column: np.ndarray, past: Past | None) -> np.ndarray:
     return rows
 
 
+def _in_chunk(find: Callable[[Runs], np.ndarray], chunk: Runs, past: Past) -> np.ndarray:
+    """The earlier runs have no say beyond their own range, where a cliff may begin."""
+    wild = find(chunk.after(past)) - len(past.y)
+    X = chunk.X[wild := wild[wild >= 0]]
+    beyond = (X.clip(past.X.min(0), past.X.max(0)) != X).any(1)
+    return np.union1d(wild[~beyond], find(chunk)) if beyond.any() else wild
+
+
 def _outliers(
     settings: Settings, data: Data, X: ScaledRows, j: int, seed: int, past: Past | None
 ) -> list[np.ndarray]:
@@ -103,10 +111,13 @@ def _outliers(
         rows = np.setdiff1d(rows_where(column, np.isfinite), filled, assume_unique=True)
     y = View(column, rows, lambda values: values.astype(np.float64))
     runs = Runs(View(X, rows), y, View(_known_noise(settings, data, j, y), rows))
-    first = len(past.y) if past else 0
-    runs = runs.after([replace(X, array=past.X)[:], *past[1:]]) if past else runs
-    wild = wild_runs(plain_problem(runs, data.levels, seed, settings.device))
-    wild = wild[wild >= first] - first
+
+    def find(runs: Runs) -> np.ndarray:
+        return wild_runs(plain_problem(runs, data.levels, seed, settings.device))
+
+    wild = (
+        _in_chunk(find, runs, past._replace(X=replace(X, array=past.X)[:])) if past else find(runs)
+    )
     return [filled, wild if rows is None else rows[wild]]
 
 

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from skdgp._engine.fields.basis import column_blocks
 from skdgp._engine.numerics.notices import warn
-from skdgp._engine.screening.fills import is_mark, true_range
+from skdgp._engine.screening.fills import is_customary, true_range
 from skdgp._estimator.categories import some
 
 ROUNDING = 4.0  # spacings of its size, within which an output is constant
@@ -37,13 +37,18 @@ def _ends(Y: ndarray) -> tuple[ndarray, ndarray]:
 
 
 def _fill_value(Y: ndarray) -> float | None:
-    """Among the two extremes of Y, and the commonest extremes of outputs that look like one."""
+    """Among the two extremes of Y, and the commonest customary extremes of its outputs.
+
+    Every output that holds it has a vote, since a true value is in the midst of some.
+    """
     ends = np.array(_ends(Y))
     varies = ends[0] < ends[1]
     values, counts = np.unique(ends[varies & (np.abs(ends) >= SUSPECT)], return_counts=True)
-    marks = islice(filter(is_mark, values[np.argsort(-counts, kind="stable")].tolist()), MOST_FILLS)
+    marks = islice(
+        filter(is_customary, values[np.argsort(-counts, kind="stable")].tolist()), MOST_FILLS
+    )
     for value in (*marks, *values[:1].tolist(), *values[-1:].tolist()):
-        holders = np.flatnonzero((ends == value).any(0) & varies)
+        holders = np.flatnonzero(np.equal(Y, value).any(0) & varies)
         ranges = [true_range([Y[:, j]]) for j in holders[:: len(holders) // 20 + 1]]
         if 2 * sum(not low <= value <= high for low, high in ranges) > len(ranges):
             return value

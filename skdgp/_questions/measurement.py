@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from itertools import filterfalse
 from numbers import Real
@@ -41,7 +42,8 @@ class Measurement(NamedTuple):
 
 def _unrounded(labels: list[Any], known: list[Any]) -> list[Any]:
     """Labels such as times, as the known ones where they differ only by rounding."""
-    if len(known) < 2 or not all(isinstance(label, Real) for label in (*labels, *known)):
+    numbers = (isinstance(label, Real) and math.isfinite(label) for label in (*labels, *known))
+    if len(known) < 2 or not all(numbers):
         return labels
     reach = LABEL_ROUNDING * np.diff(np.unique(known)).min(initial=np.ptp(known))
     gaps, places = KDTree(np.reshape(known, (-1, 1))).query(np.reshape(labels, (-1, 1)))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
+from sklearn.impute import SimpleImputer
 
 from skdgp._estimator.categories import Categories, as_level
 from skdgp._estimator.times import TimeUnits
@@ -73,12 +74,16 @@ def _runs(regressor: Any) -> ndarray | None:
 
 
 def _encoded(step: Any, columns: list[int]) -> dict[int, tuple[Any, ...]]:
-    """The levels of those columns that a step, or the first steps of its parts, encode."""
+    """The levels of those columns that a step, or the first steps of its parts, encode.
+
+    A missing value is left out, since which kind of it an encoder knows would be lost on the way.
+    """
     if hasattr(step, "steps"):
-        return _encoded(step.steps[0][1], columns)
-    if hasattr(step, "categories_"):
-        pairs = zip(columns, step.categories_, strict=True)
-        return {j: tuple(map(as_level, levels)) for j, levels in pairs}
+        others = (own for _, own in step.steps if not isinstance(own, SimpleImputer))
+        return _encoded(next(others, None), columns)
+    if hasattr(step, "categories_") and len(step.categories_) == len(columns):
+        pairs = zip(columns, (map(as_level, own) for own in step.categories_), strict=True)
+        return {j: tuple(own for own in levels if own is not None) for j, levels in pairs}
     found: dict[int, tuple[Any, ...]] = {}
     for _, part, own in getattr(step, "transformers_", ()):
         names = dict(zip(getattr(step, "feature_names_in_", ()), columns, strict=False))

@@ -201,3 +201,10 @@ def test_a_later_chunk_with_reordered_columns_is_told_so():
     model = quick("inducing").partial_fit(X, y)
     with pytest.raises(ValueError, match="same order"):
         model.partial_fit(X[["material", "load", "heat"]], y)
+
+
+@pytest.mark.parametrize("flags", [(True, False), ([1, 2] * 15, [2, 3] * 15)])
+def test_a_stream_after_a_fit_takes_new_values_that_can_be_numbers(flags):
+    X, y = materials(30)
+    first, later = (X.assign(flag=own).astype({"flag": "category"}) for own in flags)
+    assert np.isfinite(quick("inducing").fit(first, y).partial_fit(later, y).predict(later)).all()

@@ -144,6 +144,25 @@ def test_a_fill_value_shows_by_its_sign_or_by_repeating(truth):
     assert_array_equal(model.outliers_, np.flatnonzero(X[:, 1] > 0.8))
 
 
+@pytest.mark.parametrize("size", [1, 10])
+def test_a_sorted_stream_may_cross_a_cliff_in_an_input_that_was_idle(size):
+    X = design(150)
+    X = X[X[:, 0].argsort()]
+    y, model = X[:, 1] + 10 * (X[:, 0] > 0.7), quick("inducing", n_layers=1, max_iter=1)
+    for rows in np.split(np.arange(120), range(100, 120, size)):
+        assert not model.partial_fit(X[rows], y[rows]).outliers_.size
+    assert not screened(X[:112], y[:112]).outliers_.size
+
+
+@pytest.mark.parametrize("noise", [None, [np.nan] * 2])
+def test_a_chunk_with_levels_may_be_discounted_whole(noise):
+    X, y = materials(60)
+    model = quick("inducing").partial_fit(X, y)
+    with pytest.warns(UserWarning, match="2 outliers"):
+        model.partial_fit(X[:2], [-999, -999], noise_variance=noise)
+    assert np.abs(model.predict(X, return_std=True)).max() < 4
+
+
 def test_a_huge_value_is_found_among_three_runs():
     with pytest.warns(UserWarning, match="in row 2"):
         screened(design(3), [1, 2, 1e30])

@@ -23,7 +23,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from small_models import each_conditioning, quick
 
 from skdgp import DeepGPRegressor, FieldRegressor, metrics
-from skdgp._field import fitting
+from skdgp._field import fitting, outputs
 
 Y, TRUTH = curves(X), curves(NEW)
 SAVED = sorted((Path(__file__).parents[1] / "saved_models").glob("*/field.pickle"))
@@ -156,6 +156,20 @@ def test_fill_values_of_several_kinds_are_found_beside_larger_outputs():
     spoilt[3, :48], spoilt[8, :48], spoilt[9, :48] = 9999, -999, -9999
     with pytest.warns(UserWarning, match="fill value"):
         assert_array_equal(field(estimator=BayesianRidge()).fit(X, spoilt).outliers_, [3, 8, 9])
+
+
+TRUE_FIELDS = {
+    "density": lambda X, t: np.round(980 + 30 * t + 3 * np.sin(3 * X[:, :1] + t), 1),
+    "front": lambda X, t: 1e21 * (0.3 + 0.5 * X[:, :1] - t).clip(min=0) * (1 + X[:, 1:]),
+    "saturated": lambda X, t: np.round(1e5 * (X[:, :1] + X[:, 1:] * t)).clip(max=65535),
+}
+
+
+@pytest.mark.parametrize("name", TRUE_FIELDS)
+def test_true_values_that_look_like_fills_are_kept(name):
+    for seed in range(8):
+        truth = TRUE_FIELDS[name](design(10, seed=seed), np.linspace(0, 1, 200))
+        assert not outputs.blank_fills(truth).size
 
 
 def test_score_matches_columns_by_name_and_refuses_another_shape():

@@ -235,6 +235,12 @@ def test_times_as_labels_are_matched_through_rounding_and_in_part():
         log_likelihood(model, ROWS, pd.Series(observed, 2 * times + 5), 0.1)
 
 
+def test_a_steady_state_may_be_labelled_with_infinity():
+    model = plain().fit(X, pd.DataFrame(X, columns=[1.0, np.inf]))
+    found = log_likelihood(model, ROWS, pd.Series({np.inf: 0.9, 1.0: 0.2}), 0.1)
+    assert_allclose(found, log_likelihood(model, ROWS, [0.2, 0.9], 0.1))
+
+
 def test_a_left_out_run_without_noise_is_likely_at_its_own_inputs():
     def decay(X):
         return (1 + X[:, :1]) * np.exp(-np.outer(0.3 + X[:, 1], np.linspace(0, 3, 40)))

@@ -8,6 +8,7 @@ from question_runs import MATRIX, linear, metals, plain, rough, runs
 from scipy import stats
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import BayesianRidge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -129,6 +130,17 @@ def test_numbers_that_a_pipeline_encodes_are_levels(columns):
     for prior in ({"a": (0, 1), "k": [10, 20]}, {"a": (0, 1)}):
         found = sobol_indices(model, prior, random_state=0)
         assert_allclose(found.first_order, [0.25, 0.75], atol=0.02)
+
+
+@pytest.mark.parametrize("before", [[], [SimpleImputer(strategy="most_frequent")]])
+def test_an_encoders_missing_level_is_no_part_of_the_prior(before):
+    X = np.column_stack([np.linspace(0, 1, 45), [1, 2, np.nan, 1, 2] * 9])
+    encoder = make_pipeline(*before, OneHotEncoder(sparse_output=False))
+    model = make_pipeline(make_column_transformer((encoder, [1]), remainder="passthrough"), plain())
+    model.fit(X, X[:, 0] + (X[:, 1] == 2))
+    assert_allclose(
+        sobol_indices(model, {0: (0, 1)}, random_state=0).first_order, [0.25, 0.75], atol=0.02
+    )
 
 
 def test_a_prior_under_which_many_runs_fail_gets_a_warning():

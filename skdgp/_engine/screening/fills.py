@@ -15,24 +15,28 @@ MOST_VALUES = 1000  # that stand for the others
 HUGE = 1e19  # beside one or two values, which have no range to speak of
 FAR = 1e6  # times the range of the other values
 CLEAR = 3.0  # likewise, for a customary value that could also be a result
+SLIGHT = 0.1  # and for one that hardly could
+SPACINGS = 12.0  # of the other values, beyond which a repeated one is no count that has saturated
 
 
-def _is_customary(value: float) -> bool:
+def is_customary(value: float) -> bool:
     return bool(CUSTOMARY.fullmatch(f"{value:.7g}" if abs(value) < 1e6 else f"{value:.12g}"))
 
 
 def is_mark(value: float) -> bool:
     """Whether it looks like a fill value by itself, in whatever units."""
-    return _is_customary(value) or abs(value) > HUGE
+    return is_customary(value) or abs(value) > HUGE
 
 
 def _is_fill(value: float, others: ndarray, *, repeated: bool) -> bool:
     """``others`` are the distinct values that lie further in, sorted."""
     low, high = float(others[0]), float(others[-1])
     reach, gap = high - low, max(low - value, value - high)
-    if _is_customary(value):
-        by_chance = not repeated and np.all(others == others.round())
-        return value < 0 <= low or gap > (CLEAR if by_chance else 0.1) * reach
+    if is_customary(value):
+        least = SLIGHT
+        if np.all(others == others.round()):
+            least = np.clip(SPACINGS / len(others), SLIGHT, CLEAR) if repeated else CLEAR
+        return bool(value < 0 <= low or gap > least * reach)
     if len(others) <= 2:
         return abs(value) > HUGE * max(abs(low), abs(high), 1.0)
     if gap / FAR <= reach:
@@ -67,5 +71,6 @@ def true_range(blocks: Iterable[ndarray]) -> tuple[float, float]:
 def marked(y: ndarray) -> ndarray:
     """A mask of the fill values that look like one by themselves."""
     low, high = true_range([y])
-    outer = np.unique(y[(y < low) | (y > high)]).tolist()
+    alike = y.min() == y.max()  # as in a chunk of a stream that failed as a whole
+    outer = np.unique(y[(y < low) | (y > high) | alike]).tolist()
     return np.isin(y, [value for value in outer if is_mark(value)])

@@ -84,7 +84,7 @@ def _wild(
     X, metric = table.X, gp.posterior.form.inverse_scales(table.X.shape[1])
     metric[levels] = 0
     metric /= metric.max() or 1.0
-    relevant = X[:, (metric > SLIGHTEST) & (X.std(0) > 0)]
+    relevant = np.delete((metric > SLIGHTEST) & (X.std(0) > 0), levels)
     metric[levels] = verdict.APART
     points = X * metric.clip(min=SLIGHTEST)
     found = verdict.suspects(points, table.y, errors, variances, sound)
@@ -93,7 +93,7 @@ def _wild(
     least = np.maximum(EXCUSED * np.sqrt(table.known_noise[found]), verdict.LEAST_ERROR)
     if not len(found := found[np.abs(errors[found]) > least]):
         return found
-    wild = verdict.scattered(found, relevant, errors, variances)
+    wild = verdict.scattered(found, np.delete(X, levels, 1), relevant, errors, variances)
     wild = np.intersect1d(wild, verdict.alone(found, points, errors, variances))
     wild = np.intersect1d(wild, verdict.unmatched(found, points, table.y, errors))
     wild = np.union1d(wild, found[slipped[found]])

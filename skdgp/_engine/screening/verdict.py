@@ -74,15 +74,20 @@ def _outermost(rows: ndarray, X: ndarray) -> bool:
     return bool(last.any() and 2 * d < OUTERMOST * comb(n, len(rows)))
 
 
-def scattered(rows: ndarray, X: ndarray, errors: ndarray, variances: ndarray) -> ndarray:
+def scattered(
+    rows: ndarray, inputs: ndarray, relevant: ndarray, errors: ndarray, variances: ndarray
+) -> ndarray:
     """Without those of one sign if they lie to one side of the design, as beyond a cliff.
 
     Short of its very edge, that is no excuse where other runs make the prediction surer than most.
+    Several at the edge of an input make it ``relevant``, though nothing else has.
     """
-    groups = []
+    groups, X = [], inputs[:, relevant]
     for sign in (-1, 1):
         own = rows[(sign * errors[rows] > 0) & (np.abs(errors[rows]) < GROSS)]
-        if len(own) and X.shape[1]:
+        if len(own) > 2 and _outermost(own, inputs):
+            groups.append(own)
+        elif len(own) and X.shape[1]:
             offset = (X[own].mean(0) - X.mean(0)) / X.std(0)
             aside = chi2.sf(len(own) * offset @ offset, X.shape[1]) < ONE_SIDED
             if _outermost(own, X) or (aside and variances[own].mean() >= np.median(variances)):
