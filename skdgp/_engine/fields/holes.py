@@ -170,13 +170,18 @@ class Doubts:
 
     @classmethod
     def of(cls, doubts: list[Doubt], gp: SharedGP, p: int) -> tuple[Doubts, ndarray, ndarray]:
-        """With the directions (m, p), and each output's variance beyond them in its hole."""
+        """With the directions (m, p), and each output's variance beyond them at a usual row.
+
+        That is what the others carry to a run that is left out, in the median.
+        """
         sizes = [np.sum(d.modes**2) * np.sum(d.directions**2, 1) for d in doubts]
         least = np.sort(np.concatenate(sizes))[:-MOST_DIRECTIONS].max(initial=0.0)
         modes, directions, rest = [np.zeros((len(gp.X), 0))], [np.zeros((0, p))], np.zeros(p)
+        precision = gp.precision()
+        smoother = np.eye(len(precision)) - precision / precision.diagonal()[:, None]
         for doubt, own in zip(doubts, sizes, strict=True):
             kept = own > least
-            usual = np.sum(doubt.modes**2) / max(doubt.modes.any(1).sum(), 1)
+            usual = np.median(np.sum((smoother @ doubt.modes) ** 2, 1))
             rest[doubt.outputs] = usual * np.sum(doubt.directions[~kept] ** 2, 0)
             if kept.any():
                 modes.append(doubt.modes)

@@ -108,3 +108,13 @@ def test_a_holes_regression_is_a_gp_with_a_linear_kernel_on_the_helpers():
     ratios = fit.errors(np.arange(3)) / errors
     assert_allclose(ratios, ratios.max())
     assert 1 < ratios.max() < 3
+
+
+def test_what_the_directions_leave_of_a_hole_does_not_widen_the_rows_far_from_it(monkeypatch):
+    monkeypatch.setattr(holes, "MOST_DIRECTIONS", 1)
+    line = np.linspace(0, 20, 40)[:, None] * [1, 0]
+    doubt = holes.Doubt(1.0 * (line[:, :1] > 17), np.diag([2.0, 1.0]), np.arange(2))
+    doubts, directions, rest = holes.Doubts.of([doubt], SharedGP(FORM, line, line, 1.0), 2)
+    assert_allclose(directions, [[2, 0]])
+    assert_allclose(doubts.stds(np.array([[5.0, 0], [19, 0]])), [[0], [1]], atol=0.05)
+    assert rest.max() < 0.01
