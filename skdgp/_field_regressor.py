@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, MultiOutputMixin, RegressorMixin
-from sklearn.utils import _safe_indexing, check_consistent_length, check_scalar
+from sklearn.utils import Tags, _safe_indexing, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from skdgp import _estimator as parts
 from skdgp._engine.backend.notices import each_once
 from skdgp._engine.backend.threads import safe_after_fork
+from skdgp._estimator.bounds import TargetBounds
 from skdgp._estimator.categories import Categories
 from skdgp._estimator.constraints import (
     FIELD_CONSTRAINTS,
@@ -23,6 +26,7 @@ from skdgp._estimator.constraints import (
 )
 from skdgp._estimator.description import ModelDescription
 from skdgp._estimator.held_out import as_field, field_r2
+from skdgp._estimator.knowledge import NO_KNOWLEDGE, Knowledge, takes_gaps, with_saved_knowledge
 from skdgp._estimator.labels import in_order, names_of
 from skdgp._estimator.limits import MATRICES_TO_PREDICT, require_memory
 from skdgp._estimator.seeds import seed_from
@@ -47,9 +51,12 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
     ----------
     estimator : regressor, default=None
         The model of each coefficient. Its ``predict`` must take ``return_std``. None is a
-        :class:`DeepGPRegressor`.
+        :class:`DeepGPRegressor`. Its ``categorical_features``, ``periodic_features`` and
+        ``missing_inputs`` hold for the whole field.
     n_components : int or "auto", default="auto"
         The coefficients that get a model of their own. There are fewer if the runs span fewer.
+    target_bounds : (low, high), array-like of shape (*shape, 2), dict or None, default=None
+        Bounds that the outputs cannot pass, as in :class:`DeepGPRegressor`.
     n_jobs : int, default=None
         Processes that fit components at once, as in :class:`DeepGPRegressor`.
     verbose : int, default=0
@@ -90,18 +97,21 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
     _parameter_constraints = for_scikit_learn(FIELD_CONSTRAINTS)
     _field: Field
     _shape: tuple[int, ...]
+    _knowledge = NO_KNOWLEDGE
 
     def __init__(
         self,
         estimator: Any = None,
         *,
         n_components: int | str = "auto",
+        target_bounds: Any = None,
         n_jobs: int | None = None,
         verbose: int = 0,
         random_state: Any = None,
     ) -> None:
         self.estimator = estimator
         self.n_components = n_components
+        self.target_bounds = target_bounds
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
@@ -135,13 +145,15 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         from skdgp._engine.support import outline
         from skdgp._engine.training.team import Team
         from skdgp._estimator.advice import of_design
-        from skdgp._field import components, fitting, outputs
+        from skdgp._field import components, fitting, knowledge, outputs
 
         check_arguments(type(self).__name__, FIELD_CONSTRAINTS, self.get_params(deep=False))
         estimator = DeepGPRegressor(outliers="keep") if self.estimator is None else self.estimator
         require_option(final_step(estimator), "return_std")
         categories = Categories.of(X, getattr(estimator, "categorical_features", "from_dtype"))
         categories.check_for_fit(X)
+        categories = replace(categories, gaps=takes_gaps(estimator))
+        knowledge.require_unbounded(estimator)
         coded, self._time_units = parts.validation.check_inputs(
             self, X, None, None, categories, reset=True
         )
@@ -150,21 +162,35 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         check_consistent_length(coded, Y)
         self._shape, Y = Y.shape[1:], Y.reshape(len(Y), -1)
         self.output_names_ = names_of(y)
+        bounds = TargetBounds.of(self.target_bounds, self._shape, self.output_names_)
+        if bounds is not None:
+            Y = bounds.checked(Y, partial(outputs.label, self.output_names_, self._shape))
+        known = Knowledge.of_inputs(estimator, X, coded, categories, self._time_units)
+        self._knowledge = known = replace(known, bounds=bounds)
         keep = getattr(self.estimator, "outliers", None) == "keep"
         self.outliers_ = np.zeros(0, dtype=int) if keep else outputs.blank_sentinels(Y)
         failed = outputs.failed_runs(Y)
+        if known.gaps is not None:
+            coded = np.asarray(coded, np.float64)
+            used = knowledge.usable_runs(known, coded, failed, self._levels)
+            X, coded, _ = knowledge.complete_rows(known.filled(coded[used]), self._levels)
+            estimator = knowledge.for_complete_rows(estimator, known, self._levels)
+            Y, failed = Y[used], failed[used]
         Z, units = outputs.standardised(
             Y[~failed] if failed.any() else Y, self.output_names_, self._shape
         )
         seed = seed_from(self.random_state) // 2
         plan = fitting.Plan(estimator, self.n_components, self.n_jobs, bool(self.verbose), seed)
-        rows = components.Rows(
-            X if hasattr(X, "shape") else categories.decoded(coded), np.asarray(coded), self._levels
-        )
-        self._ends = parts.scaling.column_ends(coded, Team())
-        self._outline = outline(View(coded, np.flatnonzero(~failed)), list(self._levels))
+        given, U = X if hasattr(X, "shape") else categories.decoded(coded), known.encoded(coded)
+        self._ends = ends = parts.scaling.column_ends(coded, Team())
+        if known.circles is not None:
+            self._ends, ends = known.circles.ends(coded, ends), parts.scaling.column_ends(U, Team())
+        self._outline = outline(View(U, np.flatnonzero(~failed)), list(self._levels))
         of_design(coded, self._levels)
-        self._field = fitting.fit(plan, rows, self._ends, Z, units, failed)
+        rows = components.Rows(given, np.asarray(U), self._levels)
+        self._field = replace(
+            fitting.fit(plan, rows, ends, Z, units, failed), circles=known.circles
+        )
         self.n_components_ = len(self._field.components)
 
     def _rows(self, X: ArrayLike, copies: int = 0) -> Rows:
@@ -172,7 +198,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         from skdgp._field.components import Rows
 
         check_is_fitted(self)
-        categories = Categories(self._levels)
+        categories = Categories(self._levels, gaps=self._knowledge.gaps is not None)
         coded = parts.validation.check_inputs(self, X, None, self._time_units, categories)[0]
         n, p = len(coded), len(self._field.outputs.shift)
         require_memory(
@@ -181,6 +207,12 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
             "Ask for fewer rows or samples at a time.",
         )
         return Rows(X, coded, self._levels)
+
+    def _filled_rows(self, X: ArrayLike) -> Rows:
+        from skdgp._field.knowledge import complete_rows
+
+        rows, known = self._rows(X), self._knowledge
+        return complete_rows(known.filled(rows.coded), rows.levels) if known.gaps else rows
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), *self._shape, *values.shape[2:])
@@ -204,6 +236,11 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         std : ndarray of shape (n_rows, *shape)
             Only with ``return_std``.
         """
+        found, bounds = self._unbounded(X, return_std, include_noise), self._knowledge.bounds
+        found = bounds.moments(*found) if bounds else found
+        return tuple(map(self._shaped, found)) if return_std else self._shaped(found[0])
+
+    def _unbounded(self, X: Any, return_std: bool, include_noise: bool) -> list[np.ndarray]:
         with each_once(), safe_after_fork():
             rows = self._rows(X, 1 + bool(return_std))
             n, noise = len(rows.coded), checked_noise(include_noise, "predict")
@@ -218,17 +255,19 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
                     moments = self._moments(block, return_std, noise)
                     for result, part in zip(found, moments, strict=True):
                         result[own] = part
-        return tuple(map(self._shaped, found)) if return_std else self._shaped(found[0])
+        return found
 
     def _moments(self, rows: Rows, with_std: bool, noise: bool) -> list[np.ndarray]:
-        return list(self._field.mean_and_std(rows, noise)) if with_std else [self._field.mean(rows)]
+        from skdgp._field.knowledge import moments
+
+        return moments(self._field, self._knowledge, rows, with_std, noise)
 
     def predict_interval(
         self, X: ArrayLike, coverage: float = 0.95, *, include_noise: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """Central intervals, each of which holds its own output with this probability.
 
-        They are those of Student's t with the mean and std of ``predict``.
+        They are those of Student's t with the mean and std of ``predict``, clipped to any bounds.
 
         Parameters
         ----------
@@ -244,11 +283,16 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         lower, upper : ndarray of shape (n_rows, *shape)
         """
         check_level(coverage)
-        lower, width = self.predict(X, return_std=True, include_noise=include_noise)
+        lower, width = self._unbounded(X, True, include_noise)
+        if (bounds := self._knowledge.bounds) is not None:
+            lower = bounds.clipped(lower)
         width *= self._field.row_scale.half_width(coverage)
         lower -= width
         width *= 2
-        return lower, np.add(width, lower, out=width)
+        upper = np.add(width, lower, out=width)
+        if bounds is not None:
+            lower, upper = bounds.clipped(lower), bounds.clipped(upper)
+        return self._shaped(lower), self._shaped(upper)
 
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0, *, include_noise: bool = True
@@ -272,6 +316,8 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         -------
         samples : ndarray of shape (n_rows, *shape, n_samples)
         """
+        from skdgp._field.knowledge import samples
+
         check_scalar(n_samples, "n_samples", Integral, min_val=1)
         noise = checked_noise(include_noise, "sample_y")
         with each_once(), safe_after_fork():
@@ -283,7 +329,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
                 "Use return_std=True, which works row by row, or ask for less.",
             )
             rng = np.random.default_rng(seed_from(random_state))
-            return self._shaped(self._field.samples(rows, n_samples, rng, noise))
+            return self._shaped(samples(self._field, self._knowledge, rows, n_samples, rng, noise))
 
     def predict_failure(self, X: ArrayLike) -> np.ndarray:
         """The probability that a run gives no output at all.
@@ -297,8 +343,10 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         -------
         probability : ndarray of shape (n_rows,)
         """
+        from skdgp._field.knowledge import failure
+
         rows = self._rows(X)
-        return self._field.failure(rows)
+        return failure(self._field, self._knowledge, rows)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R² on the values that are not missing, averaged over the outputs that vary.
@@ -326,15 +374,16 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         if not self.__sklearn_is_fitted__():
             return ModelDescription()
         runs = self._field.shared.X * self._field.x_scale + self._field.x_shift
+        decoded = partial(self._knowledge.decoded, ends=vars(self).get("_ends"))
         return ModelDescription.of(
             vars(self),
-            runs=runs,
-            supporting=lambda: vars(self).get("_outline", runs),  # which older files lack
+            runs=decoded(runs),
+            supporting=lambda: decoded(vars(self).get("_outline", runs)),  # which older files lack
             coded=lambda X: self._rows(X).coded,
             shape=self._shape,
             output_names=self.output_names_,
             heavy_tails=True,
-            low_rank=(self._field, self._rows),
+            low_rank=(self._field, self._filled_rows),
         )
 
     @property
@@ -356,7 +405,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         return self._field.outputs.shift.reshape(self._shape).copy()
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
+        state = with_saved_knowledge(super().__getstate__())
         if "_field" in state:
             state["_field"] = state["_field"].state()
         return state | {parts.persistence.VERSION_KEY: parts.persistence.FORMAT_VERSION}
@@ -367,5 +416,12 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         defaults = vars(FieldRegressor())  # for parameters that are newer than the saved model
         state = defaults | parts.persistence.migrated(state)
         if "_field" in state:
-            state["_field"] = Field.restore(state["_field"])
+            state["_field"] = Field.restore(
+                state["_field"], state.get("_knowledge", NO_KNOWLEDGE).circles
+            )
         super().__setstate__(state)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = takes_gaps(self.estimator)
+        return tags

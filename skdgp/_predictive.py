@@ -101,7 +101,11 @@ def predict_interval(estimator: Any, X: Any, coverage: float) -> tuple[_Array, _
         return regressor.predict_interval(X, coverage=coverage)
     mean, std = predict_mean_std(regressor, X)
     half_width = ndtri((1 + coverage) / 2) * std
-    return mean - half_width, mean + half_width
+    lower, upper = mean - half_width, mean + half_width
+    if (bounds := describe(regressor).knowledge.bounds) is None:
+        return lower, upper
+    lower, upper = (bounds.clipped(v.reshape(len(v), -1)).reshape(v.shape) for v in (lower, upper))
+    return lower, upper
 
 
 def check_level(coverage: object) -> None:

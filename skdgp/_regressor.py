@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ from sklearn.utils import Tags, check_scalar
 from sklearn.utils.metaestimators import available_if
 
 from skdgp import _estimator as parts
-from skdgp._estimator.categories import Categories
+from skdgp._estimator.categories import Categories, column_names
 from skdgp._estimator.constraints import (
     CONSTRAINTS,
     check_arguments,
@@ -26,6 +26,7 @@ from skdgp._estimator.constraints import (
 )
 from skdgp._estimator.description import ModelDescription
 from skdgp._estimator.held_out import successes
+from skdgp._estimator.knowledge import NO_KNOWLEDGE, Knowledge, takes_gaps
 from skdgp._estimator.labels import names_of
 from skdgp._estimator.limits import require_joint
 from skdgp._estimator.seeds import seed_from
@@ -112,6 +113,15 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     categorical_features : "from_dtype", array-like or None, default="from_dtype"
         The categorical columns of X, by position, by name or as a mask. ``"from_dtype"`` takes a
         frame's text, category and boolean columns. A missing value in one is a level of its own.
+    periodic_features : dict, default=None
+        The period of each periodic column, by its name or position, such as ``{"angle": 360}``.
+        For a column of times it may be a duration.
+    missing_inputs : {"raise", "model"}, default="raise"
+        ``"model"`` takes NaN in a numeric column, in runs and in queries. Where a level always
+        lacks the column it does not apply. Otherwise it is unknown, and is integrated out.
+    target_bounds : (low, high), sequence of those, dict or None, default=None
+        Bounds that y cannot pass, with None for either: one pair, one for each target, or some by
+        the targets' names. Means, intervals and samples keep within them, and so must the runs.
     failed_runs : {"raise", "model"}, default="raise"
         ``"model"`` takes a y that is NaN or infinite as a failed run. Predictions are then of the
         output given success, and ``predict_failure`` gives the chance of failure.
@@ -236,6 +246,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _outline: np.ndarray | None = None  # a few runs that span the others, if "inducing"
     _output_names: np.ndarray | None = None  # of targets that came in a frame
     _series_name: Any = None  # of one that came in a series
+    _knowledge = NO_KNOWLEDGE
     _screened: bool = False  # whether fit looked for outliers
     __metadata_request__fit = __metadata_request__partial_fit = {"noise_variance": True}
 
@@ -258,6 +269,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n_neighbors: int | None = None,
         noise_level: float | str = "auto",
         categorical_features: Any = "from_dtype",
+        periodic_features: Mapping[Any, Any] | None = None,
+        missing_inputs: str = "raise",
+        target_bounds: Any = None,
         failed_runs: str = "raise",
         outliers: str = "auto",
         max_iter: int | None = None,
@@ -294,6 +308,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_neighbors = n_neighbors
         self.noise_level = noise_level
         self.categorical_features = categorical_features
+        self.periodic_features = periodic_features
+        self.missing_inputs = missing_inputs
+        self.target_bounds = target_bounds
         self.failed_runs = failed_runs
         self.outliers = outliers
         self.max_iter = max_iter
@@ -326,13 +343,14 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self, X, self.kernel, None, categories, reset=True
         )
         self._levels = categories.levels
+        self._knowledge = Knowledge.of_inputs(settings, X, rows, categories, self._time_units)
         self.__dict__.update(parts.validation.input_facts(X, self))
         self._output_names = names_of(y)
         self._series_name = getattr(y, "name", None) if self._output_names is None else None
         return rows
 
     def _rows(self, X: ArrayLike, *, known_levels: bool = False) -> np.ndarray:
-        categories = Categories(self._levels, known_levels)
+        categories = Categories(self._levels, known_levels, self._knowledge.gaps is not None)
         return parts.validation.check_inputs(self, X, self.kernel, self._time_units, categories)[0]
 
     def _names(self) -> list[str] | None:
@@ -382,9 +400,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             rows = self._first_rows(settings, X, y)
             data = parts.data.checked_data(settings, rows, y, noise_variance, self._levels)
             earlier = earlier if levels == self._levels else None  # or the codes mean other things
-            words = self._names(), self._levels, data.ends
-            self.__dict__.update(parts.fitting.fit(settings, (X, y), data, earlier, team, words))
-            self._ends = parts.scaling.column_ends(data.ends, team)
+            self.__dict__.update(
+                parts.informed.fit(settings, (X, y), data, earlier, team, vars(self))
+            )
         return self
 
     @available_if(_streams)
@@ -419,7 +437,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if n_total is not None:
             check_scalar(n_total, "n_total", Integral, min_val=1)
-        with self._training() as (settings, team):
+        with self._training() as (settings, _):
             earlier = self._earlier()
             if earlier is None:
                 rows = self._first_rows(settings, X, y)
@@ -430,11 +448,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             data = parts.data.checked_data(
                 settings, rows, y, noise_variance, self._levels, self._output_names
             )
-            self.__dict__.update(parts.fitting.partial_fit(settings, data, earlier, n_total))
-            if earlier is None:
-                self._ends = data.ends
-            elif self._ends is not None:
-                self._ends = parts.scaling.column_ends(np.vstack([self._ends, data.ends]), team)
+            self.__dict__.update(
+                parts.informed.partial_fit(settings, data, earlier, n_total, vars(self))
+            )
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -498,7 +514,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_cov:
             require_joint(len(rows), "return_cov", 2 * self._count_targets())
         if not self.__sklearn_is_fitted__():
-            return parts.unfitted.predict(self._settings(), rows, return_std, return_cov, noise)
+            given = self._settings(), rows, column_names(X)
+            return parts.unfitted.predict(*given, return_std, return_cov, noise)
         if return_cov:
             return stacked_pairs([t.mean_and_covariance(rows, noise) for t in self._targets])
         if return_std:
@@ -594,7 +611,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         copies = 3 * self._targets[0].hidden_shape[1] if fitted else 1
         require_joint(len(rows), "sample_y", copies, n_samples, self._count_targets())
         if not fitted:
-            return parts.unfitted.sample(self._settings(), rows, n_samples, random_state, noise)
+            given = self._settings(), rows, column_names(X)
+            return parts.unfitted.sample(*given, n_samples, random_state, noise)
         rng = np.random.default_rng(seed_from(random_state))
         return stacked([t.samples(rows, n_samples, rng, noise) for t in self._targets], axis=1)
 
@@ -703,12 +721,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def structure_(self) -> Structure | list[Structure]:
         """The members and their weights, which print in words. A list for several targets."""
         self._require_fit()
-        words = self._names(), self._levels, self._ends
-        found = [
-            parts.structure.Wording(t.units, *words).structure(t.posterior.members())
-            for t in self._targets
-        ]
-        return found[0] if len(found) == 1 else found
+        return parts.structure.of_targets(self._targets, self._names(), self._levels, self._ends)
 
     @property
     def X_train_(self) -> np.ndarray:
@@ -766,15 +779,15 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _supporting(self) -> Any:
         if self._outline is not None or self._runs is None:
-            return self._outline
-        return self._kept_data().supporting()
+            return self._knowledge.decoded(self._outline, self._ends)
+        return self._knowledge.typical(self._kept_data().supporting(), self._ends)
 
     def __skdgp_description__(self) -> ModelDescription:
         if not self.__sklearn_is_fitted__():
             return ModelDescription()
         return ModelDescription.of(
             vars(self),
-            runs=self._runs[0] if self._runs else None,
+            runs=self._knowledge.typical(self._runs[0], self._ends) if self._runs else None,
             supporting=self._supporting,
             coded=self._rows,
             shape=(len(self._targets),) if len(self._targets) > 1 else (),
@@ -786,4 +799,5 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.requires_fit = False
+        tags.input_tags.allow_nan = takes_gaps(self)
         return tags

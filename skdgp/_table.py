@@ -13,6 +13,7 @@ from sklearn.utils import check_array
 from skdgp._engine.backend.notices import warn
 from skdgp._estimator.categories import Categories, as_level, column_names, columns_of, is_frame
 from skdgp._estimator.description import describe
+from skdgp._estimator.knowledge import NO_KNOWLEDGE, Knowledge
 from skdgp._estimator.labels import labelled, places
 from skdgp._estimator.times import TIMES, Clock, clocks_of, counted, zones_of
 from skdgp._predictive import steps_of, unwrap
@@ -21,7 +22,7 @@ _Array = NDArray[np.float64]
 
 
 def _as_numbers(X: Any, levels: dict[int, Any], units: dict[int, str] | None) -> tuple[Any, Any]:
-    return Categories(levels).coded(X, units) if levels else counted(X, units)
+    return Categories(levels, gaps=True).coded(X, units) if levels else counted(X, units)
 
 
 def clocks_in(X: Any, levels: dict[int, Any], fitted: Any = None) -> dict[int, Clock]:
@@ -42,6 +43,7 @@ class Table:
     columns: Sequence[Any] = ()  # of that frame
     clocks: dict[int, Clock] = field(default_factory=dict)
     takes_counts: bool = False  # for times, as a regressor does and a transformer may not
+    knowledge: Knowledge = NO_KNOWLEDGE  # of a regressor that takes the table itself
 
     @classmethod
     def of(cls, estimator: Any, X: Any, names: Sequence[str] | None = None) -> Table:
@@ -62,7 +64,8 @@ class Table:
         direct = not steps_of(estimator)[0]
         fitted = {j: clock.unit for j, clock in description.clocks.items()} if direct else None
         clocks = clocks_in(X, levels, fitted)
-        return cls([str(name) for name in names], levels, frame, columns, clocks, direct)
+        own = description.knowledge if direct else NO_KNOWLEDGE
+        return cls([str(name) for name in names], levels, frame, columns, clocks, direct, own)
 
     def index(self, feature: Any) -> int:
         if isinstance(feature, str) and feature in self.names:
@@ -130,9 +133,13 @@ class Table:
             )
         return self.levels[j].index(as_level(value))
 
-    def numbers(self, X: Any) -> _Array:
+    def numbers(self, X: Any, *, gaps: bool = False) -> _Array:
+        """If the model takes gaps, they hold typical values, or with ``gaps`` the unknown stay."""
         units = {j: clock.unit for j, clock in self.clocks.items()} or None
-        return check_array(_as_numbers(X, self.levels, units)[0], dtype=np.float64, input_name="X")
+        found, own = _as_numbers(X, self.levels, units)[0], self.knowledge.gaps
+        finite: Any = "allow-nan" if own else True
+        found = check_array(found, dtype=np.float64, ensure_all_finite=finite, input_name="X")
+        return found if own is None else own.settled(found) if gaps else own.filled(found)
 
     def rows(self, numbers: _Array, *, dated: bool = False) -> Any:
         """As the model takes them, or if ``dated`` with times in any case."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import _safe_indexing, check_scalar
 
+from skdgp._estimator.description import describe
 from skdgp._estimator.held_out import models_failures
 from skdgp._predictive import predict_joint, require_fitted, require_option, unwrap
 
@@ -29,6 +30,7 @@ def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[
     Under ``failed_runs="model"``, a candidate's gain and its say in the sum are weighed by its
     chance of success. One that will more likely fail is chosen only when no other is left.
     With several targets that chance is their mean, since a run that gives some is still of use.
+    A candidate with an unknown input, under ``missing_inputs="model"``, comes after all others.
 
     Parameters
     ----------
@@ -79,11 +81,20 @@ def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[
         require_option(regressor, option)
 
     variance, success = _relative_variance(regressor, X, shape[0]), _success(regressor, X, shape[0])
+    success[_unknown(regressor, X, shape[0])] = _JITTER**2
     allowed = np.flatnonzero(success >= min(0.5, np.sort(success)[-n_runs]))
     places, weights = _shortlist((variance * success)[allowed], max(_SHORTLIST, 2 * n_runs))
     rows = allowed[places]
     _, C, noise = (own.T.copy() for own in predict_joint(regressor, _safe_indexing(X, rows)))
     return rows[_pick(C, noise, weights * success[rows], success[rows], n_runs)]
+
+
+def _unknown(regressor: Any, X: Any, n_rows: int) -> NDArray[np.bool_]:
+    """Return which rows have an unknown input, whose variance no run could remove."""
+    own = describe(regressor)
+    if own.knowledge.gaps is None or own.coded is None:
+        return np.zeros(n_rows, dtype=bool)
+    return np.asarray(np.isnan(own.knowledge.gaps.settled(own.coded(X)[:])).any(axis=1))
 
 
 def _success(regressor: Any, X: Any, n_rows: int) -> _Array:

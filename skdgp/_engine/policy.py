@@ -177,6 +177,20 @@ class FailurePolicy:
 
 
 @dataclass(frozen=True)
+class GapPolicy:
+    """Inputs that are missing."""
+
+    donors: int = 64  # completions of a row, of which a 95% interval leaves out one or two a side
+    runs_per_link: int = 3  # complete runs for each input, before inputs are regressed on others
+    runs_per_input: int = 5  # complete runs, half the usual ten, that give a model of some use
+    pilot_rows: int = 200  # enough to tell how much an input matters, in a second or so
+    # Of the variance that a run's gaps add, over that which the complete runs leave there.
+    useless: float = 4.0  # it would remove under a fifth of that, and only blur the scores
+    negligible: float = 0.05  # of the noise, beside which it is not worth telling
+    wild: float = 25.0  # five stds, squared: its error is then taken for its noise
+
+
+@dataclass(frozen=True)
 class WarmStartPolicy:
     """How much of an earlier fit is kept."""
 
@@ -192,3 +206,4 @@ STRUCTURE, LAYERS, GATE = StructurePolicy(), LayerPolicy(), GatePolicy()
 CALIBRATION, STACKING, FIDELITY = CalibrationPolicy(), StackingPolicy(), FidelityPolicy()
 CENSORING, FAILURES, WARM_START = CensoringPolicy(), FailurePolicy(), WarmStartPolicy()
 CHANCE, NOISE = ChancePolicy(), NoisePolicy()
+GAPS = GapPolicy()

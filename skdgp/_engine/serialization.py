@@ -71,7 +71,7 @@ FIELDS: dict[type, str] = {
     PerLevel: "inputs column level",
     Coregionalization: "column count traits",
     OutputWarping: "power pole sign near far shift scale give carries_noise",
-    Logit: "power pole sign near far shift scale give carries_noise width",
+    Logit: "power pole sign near far shift scale give carries_noise width known",
     Embedding: "tables n_inputs",
     Tukey: "skew tail",
     Gamma: "skewness",

@@ -18,6 +18,10 @@ MOST_LEVELS = 1000
 MOST_NUMBERS = 10  # distinct ones, among which a few words are probably mistakes
 MOST_SHOWN = 5
 HINT = "If a column holds categories, name it in categorical_features."
+GAP_HINT = (
+    "If values are missing or do not apply, use DeepGPRegressor(missing_inputs='model'), also as "
+    "the estimator of a FieldRegressor."
+)
 
 
 def is_frame(X: Any) -> bool:
@@ -142,8 +146,17 @@ def some(values: Sequence[Any], count: int | None = None) -> str:
     return ", ".join(map(repr, values[:MOST_SHOWN])) + rest
 
 
-def not_finite(name: Any) -> str:
-    return f"Input X contains NaN or infinity, in column {name!r}. {HINT}"
+def require_finite(column: np.ndarray, name: Any, *, gaps: bool) -> None:
+    if np.isinf(column).any() or (not gaps and np.isnan(column).any()):
+        advice = "Only NaN marks a missing value." if gaps else f"{GAP_HINT} {HINT}"
+        raise ValueError(f"Input X contains NaN or infinity, in column {name!r}. {advice}")
+
+
+def _with_nan(column: np.ndarray) -> np.ndarray:
+    """In place of pandas' NA, which has no float."""
+    if column.dtype != object:
+        return column
+    return np.where([type(value).__name__ == "NAType" for value in column], np.nan, column)
 
 
 class CodedRows:
@@ -176,6 +189,7 @@ class Categories:
 
     levels: dict[int, tuple[Any, ...]]
     closed: bool = False  # whether a new level is refused, as in a later chunk of a stream
+    gaps: bool = False  # whether the other columns may hold NaN
 
     @classmethod
     def of(cls, X: Any, wanted: Any, *, numbers_stay: bool = False) -> Categories:
@@ -239,13 +253,12 @@ class Categories:
         rows = np.empty((len(columns[0]), len(columns)))
         for j, name in enumerate(names):
             try:
-                rows[:, j] = numbers[j]
+                rows[:, j] = _with_nan(numbers[j])
             except (TypeError, ValueError) as error:
                 raise ValueError(
                     f"Column {name!r} of X must hold numbers: {error}. {HINT}"
                 ) from None
-            if not np.isfinite(rows[:, j]).all():
-                raise ValueError(not_finite(name))
+            require_finite(rows[:, j], name, gaps=self.gaps)
         return rows, own_units
 
     def decoded(self, rows: np.ndarray) -> np.ndarray:

@@ -83,6 +83,7 @@ REGRESSOR = Rule(
     lambda v: hasattr(v, "fit") and hasattr(v, "predict"),
     ("HasMethods", {"methods": ["fit", "predict"]}),
 )
+MAPPING = Rule("a dict from columns to periods", lambda v: isinstance(v, Mapping), Mapping)
 DEVICE = Rule("a torch.device", _is_device, ("HasMethods", {"methods": ["__enter__"]}))
 
 CONSTRAINTS: dict[str, list[Rule]] = {
@@ -102,6 +103,9 @@ CONSTRAINTS: dict[str, list[Rule]] = {
     "n_neighbors": [COUNT, NONE],
     "noise_level": [NON_NEGATIVE, _among(str, "auto")],
     "categorical_features": [_among(str, "from_dtype"), ARRAY, NONE],
+    "periodic_features": [MAPPING, NONE],
+    "missing_inputs": [_among(str, "raise", "model")],
+    "target_bounds": [ARRAY, NONE],
     "failed_runs": [_among(str, "raise", "model")],
     "outliers": [_among(str, "auto", "keep")],
     "max_iter": [COUNT, NONE],
@@ -127,7 +131,7 @@ CONSTRAINTS: dict[str, list[Rule]] = {
 FIELD_CONSTRAINTS: dict[str, list[Rule]] = {
     "estimator": [NONE, REGRESSOR],
     "n_components": [COUNT, _among(str, "auto")],
-    **{name: CONSTRAINTS[name] for name in ("n_jobs", "verbose", "random_state")},
+    **{name: CONSTRAINTS[name] for name in ("target_bounds", "n_jobs", "verbose", "random_state")},
 }
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +11,10 @@ import numpy as np
 from skdgp._engine.backend.modes import make_room
 from skdgp._engine.backend.notices import warn
 from skdgp._engine.kernels.gram import NEGLIGIBLE_NOISE
+from skdgp._engine.kernels.periodic import Circles
 from skdgp._engine.runs import Runs, View
 from skdgp._engine.training.team import Team
+from skdgp._estimator.bounds import TargetBounds
 from skdgp._estimator.categories import Categories, column_names, is_mapped
 from skdgp._estimator.labels import in_order, names_of, order_of
 from skdgp._estimator.scaling import (
@@ -31,6 +35,13 @@ from skdgp._estimator.validation import (
 )
 
 
+class Unknown(NamedTuple):
+    """The runs with unknown inputs, whose X holds typical values."""
+
+    mask: np.ndarray
+    completions: Callable[[np.ndarray], np.ndarray]  # from some rows to (rows, k, inputs)
+
+
 class Data(NamedTuple):
     """A y that is not finite is that of a run to leave out."""
 
@@ -40,6 +51,9 @@ class Data(NamedTuple):
     noise_variance: np.ndarray | None = None  # (n, targets), in y's units
     levels: dict[int, int] = {}  # their number, by categorical column
     ends: Any = None  # (2, inputs), the least and the greatest of this rank's X
+    unknown: Unknown | None = None
+    bounds: TargetBounds | None = None
+    circles: Circles | None = None  # whose coordinates X holds
 
     @property
     def columns(self) -> np.ndarray:
@@ -66,6 +80,12 @@ class Data(NamedTuple):
         alpha = self.known_noise if self.known_noise.max() > NEGLIGIBLE_NOISE else 0.0
         return alpha + self.noise_variance[:, target] / units.y_unit / units.y_unit
 
+    def limits(self, target: int, units: Units) -> tuple[float, float]:
+        """The target's bounds, as the engine sees them."""
+        ends = [-np.inf, np.inf] if self.bounds is None else np.array(self.bounds)[:, target]
+        low, high = ((float(end) - units.y_shift) / units.y_scale for end in ends)
+        return low, high
+
     def runs(self, target: int, units: Units) -> Runs:
         y = ScaledRows(self.columns[:, target], units.y_shift, units.y_scale)
         noise = ScaledRows(self.kernel_noise(target, units), 0.0, 1 / units.kernel_variance)
@@ -87,7 +107,7 @@ def categories_of(settings: Settings, X: Any) -> Categories:
             "OneHotEncoder does."
         )
     found.check_for_fit(X)
-    return found
+    return replace(found, gaps=settings.missing_inputs == "model")
 
 
 def checked_data(

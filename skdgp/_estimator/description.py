@@ -12,6 +12,7 @@ from typing import Any
 
 from numpy import ndarray
 
+from skdgp._estimator.knowledge import NO_KNOWLEDGE, Knowledge
 from skdgp._estimator.times import Clock, clocks_of
 
 
@@ -31,6 +32,7 @@ class ModelDescription:
     output_names: ndarray | None = None  # the columns of y, if it was a frame
     series_name: Any = None  # the name of y, if it was a series
     heavy_tails: bool = False  # whether a likelihood should allow for errors far beyond the std
+    knowledge: Knowledge = NO_KNOWLEDGE  # in ``runs``, gaps are filled and angles lie in ``ends``
     # A field's low-rank model, and the function from X to the ``Rows`` that its methods take.
     low_rank: tuple[Any, Callable[[Any], Any]] | None = None
     # A distilled field's ``Correlation``, and the function from X to what ``FactorTerms`` needs.
@@ -41,6 +43,7 @@ class ModelDescription:
         """From an estimator's ``vars``, which lack some entries before a fit and in old files."""
         clocks = clocks_of(state.get("_time_units"), state.get("_time_zones", {}))
         labels = state.get("_input_labels") or ()
+        own["knowledge"] = state.get("_knowledge", NO_KNOWLEDGE)
         return cls(state.get("_levels", {}), clocks, labels, ends=state.get("_ends"), **own)
 
 

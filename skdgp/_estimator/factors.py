@@ -40,6 +40,11 @@ def lower_factor(targets: list[Target], data: Data, name: str) -> np.ndarray:
             "left out, or each target has noise of its own. Drop failed runs, set outliers='keep', "
             "and fit one target."
         )
+    if target.knowledge.circles or np.isnan(data.X).any():
+        raise AttributeError(
+            f"{name} exists only where kernel_ takes the runs as they are, and here they have "
+            "periods or gaps. Encode those columns first."
+        )
     K = target.kernel(data.X.astype(np.float64))
     return Cholesky.of(lambda: K + np.diag(alpha + target.extra_noise)).factor
 

@@ -22,7 +22,7 @@ from skdgp._engine.support import outline
 from skdgp._engine.training import jobs, progress
 from skdgp._engine.training.checkpoint import Checkpoint
 from skdgp._engine.training.team import Team, teamwork
-from skdgp._estimator import advice, identity, planning, screening
+from skdgp._estimator import advice, identity, incomplete, planning, screening
 from skdgp._estimator.agreement import require_agreement, require_same_start
 from skdgp._estimator.attributes import fitted_attributes, fitted_target
 from skdgp._estimator.data import (
@@ -62,13 +62,14 @@ class _Task(NamedTuple):
     seed: int
     previous: Posterior | None
     means: dict[str, Any]  # fields of its ``Problem``
+    limits: tuple[float, float]  # of its y
 
     def fit(self, conditioning: str, engine: str, words: Words) -> tuple[Any, Any]:
         """Its ``Target`` and its ``Fit``."""
         parts, problem = planning.problem(
             self.settings, conditioning, self.runs, self.units, self.seed
         )
-        problem = replace(problem, **self.means)
+        problem = replace(problem, search=replace(problem.search, limits=self.limits), **self.means)
         tell = Wording(self.units, *words).tell if self.settings.verbose else lambda *_: None
         if conditioning == "local" and problem.n_rows <= problem.effort.neighbor_count:
             engine = "exact"  # this target has fewer runs than the others
@@ -108,7 +109,7 @@ def fit(
     screening.check_noise(settings, data)
     require_agreement(settings, given, data, team)
     advice.point_to_fields(settings, data)
-    advice.of_design(data.X, data.levels)
+    advice.of_design(data.X, [*data.levels, *(data.circles.sines if data.circles else ())])
     if settings.failed_runs == "model":
         screening.check_successes(data, words)
     n_rows = sum(team.each(lambda: int(data.counts.max())))
@@ -128,7 +129,7 @@ def fit(
     if not (earlier and earlier.screened and screening.as_expected(data, warm, earlier.runs)):
         with one_thread():
             screened = screening.screened(settings, data, seed)
-    data = screened.data
+    data = incomplete.weighed(settings, screened.data, seed)
     all_units = measured_units(settings, data, team)
     if settings.noise_level == 0 and conditioning != "inducing":
         data = with_repeats_averaged(data)
@@ -151,7 +152,8 @@ def fit(
             "path": str(j),
         }
         means |= {"n_rows": sum(team.each(runs.__len__)), "levels": data.levels}
-        task = _Task(own, runs, units, seed, previous, means)
+        means |= {"circles": data.circles.pairs if data.circles else ()}
+        task = _Task(own, runs, units, seed, previous, means, data.limits(j, units))
         label = f"target {j + 1} of {len(all_units)}" if len(all_units) > 1 else ""
         work.append(jobs.Job(label, partial(task.fit, conditioning, engine, words)))
     threads = nullcontext() if threaded else one_thread()
@@ -242,7 +244,7 @@ def partial_fit(
     screening.check_noise(settings, data, so_far)
     with one_thread():
         as_given, screened = data, screening.screened(settings, data, seed, so_far)
-    data = screened.data
+    data = incomplete.weighed(settings, screened.data, seed, earlier.targets if earlier else ())
     all_units = (
         [t.units for t in earlier.targets]
         if earlier

@@ -73,6 +73,7 @@ def lineage(settings: Settings, conditioning: str, data: Data) -> Identity:
     facts = asdict(settings.architecture(conditioning, data.X.shape[1]))
     facts |= {name: getattr(settings, name) for name in SHAPING}
     facts |= {"conditioning": conditioning, "noise_level": settings.noise_level == "auto"}
+    facts |= {"periodic_features": data.circles and list(data.circles.periods.items())}
     facts |= {"nu='auto'": settings.nu == "auto"}
     inputs = (data.X.shape[1], *data.levels.items()) if data.levels else data.X.shape[1]
     facts |= {"inputs": inputs, "targets": data.columns.shape[1]}

@@ -19,6 +19,11 @@ def stationary_likelihood(
     eval_gradient: bool,
 ) -> Any:
     """Summed over targets. θ is one kernel's, for all of them, or all their kernels' in a row."""
+    if targets[0].knowledge.circles or np.isnan(data.X[:]).any():
+        raise ValueError(
+            "theta describes a kernel of the inputs as they are, and these have periods or gaps. "
+            "Use log_marginal_likelihood_value_, or encode those columns first."
+        )
     theta, size = np.asarray(theta, dtype=np.float64), targets[0].kernel.n_dims
     if theta.shape not in ((size,), (size * len(targets),)):
         raise ValueError(f"theta must have {size} entries for each kernel. Got {theta.shape}.")

@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from skdgp._estimator.knowledge import (
+    NO_KNOWLEDGE,
+    with_restored_knowledge,
+    with_saved_knowledge,
+)
 from skdgp._estimator.migrations import MIGRATIONS
 
 FORMAT_VERSION = 3
@@ -16,7 +21,7 @@ PATH_KEY = "_checkpoint_is_path"
 
 
 def saved(state: dict[str, Any]) -> dict[str, Any]:
-    state = state | {VERSION_KEY: FORMAT_VERSION}
+    state = with_saved_knowledge(state) | {VERSION_KEY: FORMAT_VERSION}
     if isinstance(state.get("checkpoint"), os.PathLike):  # its class may not exist where it opens
         state |= {"checkpoint": os.fsdecode(state["checkpoint"]), PATH_KEY: True}
     if "_targets" in state:
@@ -37,7 +42,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
         )
     for older in range(version, FORMAT_VERSION):
         state = MIGRATIONS[older](state)
-    return state
+    return with_restored_knowledge(state)
 
 
 def restored(state: dict[str, Any]) -> dict[str, Any]:
@@ -51,4 +56,6 @@ def restored(state: dict[str, Any]) -> dict[str, Any]:
         state.setdefault("outliers_", np.zeros(0, dtype=int))
         device = "cpu" if device_problem(state["device"]) else state["device"]
         state["_targets"] = [Target.restore(target, device) for target in state["_targets"]]
+        own = state.get("_knowledge", NO_KNOWLEDGE)
+        state["_targets"] = own.given_to(state["_targets"])
     return state

@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from skdgp._engine.support import FARTHEST, Support, outline
 from skdgp._estimator.description import ModelDescription
+from skdgp._estimator.knowledge import NO_KNOWLEDGE, Knowledge
 from skdgp._estimator.scaling import ScaledRows
 
 UNTRIED = 2.0  # for a level or a change of a constant that no run has, where there is no distance
@@ -21,6 +22,7 @@ class Reach:
     runs: ndarray  # the outline of those that gave outputs, or else only their ends
     tried: dict[int, ndarray]  # the codes of their levels
     support: Support | None  # None if the model has kept only the ends
+    knowledge: Knowledge = NO_KNOWLEDGE  # by which ``runs`` are encoded
 
     @classmethod
     def of(cls, model: ModelDescription) -> Reach | None:
@@ -29,12 +31,18 @@ class Reach:
         if runs is None:
             tried = {j: np.arange(len(own)) for j, own in model.levels.items()}
             return None if model.ends is None else cls(model.ends, tried, None)
-        runs = outline(runs, list(model.levels))
+        runs = outline(model.knowledge.encoded(runs), list(model.levels))
         tried = {j: np.unique(runs[:, j]) for j in model.levels}
-        return cls(runs, tried, Support.of(runs, list(tried)))
+        return cls(runs, tried, Support.of(runs, list(tried)), model.knowledge)
 
     def along_inputs(self, X: ndarray) -> ndarray:
-        """(n, d), for each input on its own."""
+        """(n, d), for each input on its own. A gap counts as a typical value."""
+        found = self._along_coordinates(self.knowledge.encoded(X))
+        for j, k in self.knowledge.circles.pairs if self.knowledge.circles else ():
+            found[:, j] = np.maximum(found[:, j], found[:, k])
+        return found[:, : X.shape[1]]
+
+    def _along_coordinates(self, X: ndarray) -> ndarray:
         low, high = self.runs.min(0), self.runs.max(0)
         middle, half = low / 2 + high / 2, high / 2 - low / 2
         constant = half <= 2 * np.spacing(np.abs(middle))
@@ -53,13 +61,16 @@ class Reach:
 
     def jointly(self, X: ndarray) -> ndarray:
         """(n,), for the inputs that are numbers and vary."""
+        X = self.knowledge.encoded(X)
         with np.errstate(over="ignore"):
             return np.zeros(len(X)) if self.support is None else self.support(X)
 
     def on_grid(self, X: ndarray) -> ndarray:
         """With each input that took only a few values, as in a grid, at the nearest of them."""
-        X = X.copy()
-        for j, steps in enumerate(map(np.unique, self.runs.T)):
+        X, runs = X.copy(), self.runs
+        if (circles := self.knowledge.circles) is not None:
+            runs, X = circles.undone(runs, 0 * X[:1]), circles.wrapped(X, 0 * X[:1])
+        for j, steps in enumerate(map(np.unique, runs.T)):
             if RUNS_PER_STEP * len(steps) <= len(self.runs):
                 X[:, j] = steps[np.searchsorted(steps[:-1] / 2 + steps[1:] / 2, X[:, j])]
         return X

@@ -13,6 +13,7 @@ from skdgp._engine import conditionings
 from skdgp._engine.backend.arrays import LazyArray
 from skdgp._engine.backend.notices import warn
 from skdgp._engine.fitting.streaming import Stream
+from skdgp._engine.kernels.missing import are_enough
 from skdgp._engine.layers.network import Architecture
 from skdgp._engine.outliers import policy
 from skdgp._engine.outliers.detection import find_outliers, may_have_outliers
@@ -130,8 +131,8 @@ def _outliers(
     """One target's rows with fill values, and its other outliers."""
     column, past = data.columns[:, j], Past.of(*earlier[j]) if earlier else None
     filled, rows = _filled(data, column, past), None
-    if len(filled) or data.omitted(j) is not None:
-        sound = np.isfinite(column)
+    if len(filled) or data.omitted(j) is not None or data.unknown:
+        sound = np.isfinite(column) & (~data.unknown.mask if data.unknown else True)
         sound[filled] = False
         rows = np.flatnonzero(sound)
     y = View(column, rows, lambda values: values.astype(np.float64))
@@ -222,6 +223,11 @@ def check_successes(data: Data, words: Words) -> None:
             )
 
 
+def _stand_for_all(complete: np.ndarray, failed: np.ndarray, data: Data) -> bool:
+    """Typical values would put runs with gaps on the wrong side of a boundary."""
+    return all(are_enough(complete[own], data.X.shape[1]) for own in (failed, ~failed))
+
+
 def with_failures(settings: Settings, data: Data, targets: list[Target], seed: int) -> list[Target]:
     """Targets that fail in the same runs, and have the same units, share one classifier."""
     found: dict[bytes, Failures] = {}
@@ -231,6 +237,8 @@ def with_failures(settings: Settings, data: Data, targets: list[Target], seed: i
         key = failed.tobytes() + units.x_shift.tobytes() + units.x_scale.tobytes()
         if key not in found:
             runs = Runs(units.inputs(data.X), np.where(failed, 1.0, -1.0), np.zeros(len(y)))
+            if data.unknown and _stand_for_all(complete := ~data.unknown.mask, failed, data):
+                runs, failed = runs.only(np.flatnonzero(complete)), failed[complete]
             found[key] = fit_failures(
                 plain_problem(runs, data.levels, seed, settings.device), failed
             )

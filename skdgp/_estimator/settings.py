@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
@@ -42,6 +42,9 @@ class Settings:
     n_neighbors: int | None
     noise_level: float | Literal["auto"]
     categorical_features: Any
+    periodic_features: Mapping[Any, Any] | None
+    missing_inputs: Literal["raise", "model"]
+    target_bounds: Any
     failed_runs: Literal["raise", "model"]
     outliers: Literal["auto", "keep"]
     max_iter: int | None
@@ -96,6 +99,16 @@ class Settings:
             raise ValueError(
                 "failed_runs='model' needs all runs in one process. With distributed=True drop the "
                 "failed runs, and fit a second model to a sample of all runs for predict_failure."
+            )
+        if self.distributed and self.missing_inputs == "model":
+            raise ValueError(
+                "missing_inputs='model' needs all runs in one process. With distributed=True drop "
+                "the runs that have gaps, or fill those first, as SimpleImputer does."
+            )
+        if self.periodic_features and (self.kernel is not None or self.optimizer is None):
+            raise ValueError(
+                "periodic_features chooses a kernel, so it cannot be used with kernel= or "
+                "optimizer=None. Drop that argument, or replace the column by its sine and cosine."
             )
 
     def check_for_training(self) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from skdgp._engine.kernels.structure import Kernel
 from skdgp._engine.kernels.terms import ANOVA, ARD, Projected, Term, Trend
 from skdgp._engine.posteriors.base import Description, Members, NoiseDescription
 from skdgp._engine.training import progress
+from skdgp._estimator.knowledge import Knowledge
 from skdgp._estimator.scaling import IDLE, Units
 
 SMOOTHNESS = {0.5: "rough", 1.5: "slightly rough", 2.5: "fairly smooth", math.inf: "smooth"}
@@ -35,8 +37,8 @@ class Structure:
     weights : tuple of float
         Their shares in every prediction, which sum to 1.
     remarks : tuple of str
-        On levels that have a model of their own beside the members, and on a stochastic
-        simulator's noise.
+        On levels that have a model of their own beside the members, on a stochastic simulator's
+        noise, and on periods, missing inputs and bounds.
     """
 
     members: tuple[str, ...]
@@ -55,13 +57,23 @@ class Structure:
 
 
 def _listed(names: Sequence[str]) -> str:
-    if len(names) > MOST_NAMES:
+    if len(names := list(dict.fromkeys(names))) > MOST_NAMES:
         names = [*names[: MOST_NAMES - 1], f"{len(names) - MOST_NAMES + 1} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}s" if count > 1 else f"one {noun}"
+
+
+def words_of(
+    names: Sequence[str] | None, levels: dict[int, Any], ends: Any, knowledge: Knowledge
+) -> tuple[Sequence[str] | None, dict[int, Any], Any]:
+    """What ``Wording`` needs. Both coordinates of a periodic input have its name."""
+    if (circles := knowledge.circles) is None:
+        return names, levels, ends
+    sources = circles.sources.tolist()
+    return [f"x{j}" if names is None else names[j] for j in sources], levels, ends[:, sources]
 
 
 class Wording:
@@ -79,7 +91,7 @@ class Wording:
             self.varies &= ends[0] < ends[1]
         self.names = [f"x{j}" for j in range(len(units.x_scale))] if names is None else list(names)
 
-    def structure(self, members: Members) -> Structure:
+    def structure(self, members: Members, *more: str) -> Structure:
         """Members that read alike are shown as one."""
         weights: dict[str, float] = {}
         for weight, member in members:
@@ -89,7 +101,18 @@ class Wording:
         remarks = tuple(self._stage(*stage) for stage in members[0][1].stages)
         if noise := members[0][1].noise:
             remarks += (f"noise: {self._noise(noise)}",)
-        return Structure(tuple(order), tuple(weights[words] for words in order), remarks)
+        return Structure(tuple(order), tuple(weights[words] for words in order), remarks + more)
+
+    def remarks(self, knowledge: Knowledge) -> Iterator[str]:
+        circles, gaps, bounds = knowledge.circles, knowledge.gaps, knowledge.bounds
+        for j, period in circles.periods.items() if circles else ():
+            yield f"{self.names[j]} is periodic, with a period of {period:.6g}"
+        for column, table in gaps.lacking.items() if gaps else ():
+            for j in np.flatnonzero(table.any(0)).tolist():
+                levels = list(map(str, compress(self.levels[column], table[:, j])))
+                yield f"{self.names[j]} does not apply to {self.names[column]}={_listed(levels)}"
+        if bounds:
+            yield f"y is kept within [{bounds.low[0]:.6g}, {bounds.high[0]:.6g}]"
 
     def tell(self, verb: str, member: Description, remark: str) -> None:
         progress.say(f"{verb} {self.member(member)}: {remark}")
@@ -155,7 +178,8 @@ class Wording:
         return {0.0: "log {}", 0.5: "sqrt {}", 2.0: "{} squared"}[transform.power].format(distance)
 
     def _input(self, kernel: Kernel | None, j: int) -> str:
-        if kernel is None or j not in kernel.warped:
+        on_circle = self.names.count(self.names[j]) > 1
+        if kernel is None or j not in kernel.warped or on_circle:
             return self.names[j]
         scaled = np.array(
             [kernel.warped[j][0], kernel.warping.poles()[list(kernel.warped).index(j)]]
@@ -199,3 +223,15 @@ class Wording:
             parts.insert(0, f"additive in {self._inputs(kernel, alone)}")
         scales = {part: " at several scales" * (parts.count(part) > 1) for part in parts}
         return ", plus ".join(part + several for part, several in scales.items())
+
+
+def of_targets(
+    targets: Sequence[Any], names: Sequence[str] | None, levels: dict[int, Any], ends: Any
+) -> Structure | list[Structure]:
+    """A list if they are several."""
+    found = []
+    for target in targets:
+        wording = Wording(target.units, *words_of(names, levels, ends, target.knowledge))
+        remarks = wording.remarks(target.knowledge)
+        found.append(wording.structure(target.posterior.members(), *remarks))
+    return found[0] if len(found) == 1 else found

@@ -17,7 +17,7 @@ from skdgp._estimator.categories import (
     column_names,
     columns_of,
     is_frame,
-    not_finite,
+    require_finite,
 )
 from skdgp._estimator.held_out import as_outputs, with_gaps_as_nan
 from skdgp._estimator.labels import check_input_order, names_of
@@ -40,12 +40,13 @@ def _passes_as_it_is(estimator: BaseEstimator, X: Any) -> bool:
     )
 
 
-def _require_finite(estimator: BaseEstimator, X: Any, rows: Any) -> None:
+def _require_finite(estimator: BaseEstimator, X: Any, rows: Any, gaps: bool) -> None:
     for block in blocks(rows):  # a whole array whose sum overflows would get a whole mask
-        if not (finite := np.isfinite(block).all(0)).all():
-            if is_frame(X) or isinstance(rows, CodedRows):
-                raise ValueError(not_finite(column_names(X)[finite.argmin()]))
-            assert_all_finite(block, estimator_name=type(estimator).__name__, input_name="X")
+        for j in np.flatnonzero(~np.isfinite(block).all(0)).tolist():
+            if not (is_frame(X) or isinstance(rows, CodedRows)):
+                name = type(estimator).__name__
+                assert_all_finite(block, allow_nan=True, estimator_name=name, input_name="X")
+            require_finite(block[:, j], column_names(X)[j] if is_frame(X) else j, gaps=gaps)
 
 
 def input_facts(X: Any, estimator: BaseEstimator) -> dict[str, Any]:
@@ -69,13 +70,15 @@ def check_inputs(
     """
     if not reset:
         check_input_order(X, getattr(estimator, "_input_labels", None))
-    if categories.levels:
+    finite: Any = "allow-nan" if categories.gaps else True
+    if categories.levels or (is_frame(X) and categories.gaps):
         columns_of(X)  # which refuses whatever is no table
         validate_data(estimator, X, skip_check_array=True, reset=reset)
         rows, own_units = categories.coded(X, time_units)
         if not isinstance(rows, CodedRows):
-            return check_array(rows, input_name="X", estimator=estimator), own_units
-        _require_finite(estimator, X, rows)
+            rows = check_array(rows, ensure_all_finite=finite, input_name="X", estimator=estimator)
+            return rows, own_units
+        _require_finite(estimator, X, rows, categories.gaps)
         return rows, own_units
     if not reset and _passes_as_it_is(estimator, X):
         return X, {}
@@ -86,10 +89,11 @@ def check_inputs(
             rows = validate_data(
                 estimator, X, dtype="numeric", ensure_all_finite=False, reset=reset
             )
-            _require_finite(estimator, X, rows)
+            _require_finite(estimator, X, rows, categories.gaps)
             return rows, own_units
         validate_data(estimator, X, skip_check_array=True, reset=reset)
-        rows = check_array(numbers, dtype=np.float64, input_name="X", estimator=estimator)
+        rows = check_array(numbers, dtype=np.float64, ensure_all_finite=False, estimator=estimator)
+        _require_finite(estimator, X, rows, categories.gaps)
         return rows, own_units
     except (TypeError, ValueError) as error:
         if kernel is None and str(error).startswith(ABOUT_TEXT):

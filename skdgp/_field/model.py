@@ -20,6 +20,7 @@ from skdgp._engine.fields.covariance import LowRankCovariance
 from skdgp._engine.fields.missing_blocks import ImputationVariance
 from skdgp._engine.fields.shared import SharedGP
 from skdgp._engine.fields.tails import RowScale
+from skdgp._engine.kernels.periodic import Circles
 from skdgp._engine.posteriors import prediction
 from skdgp._engine.posteriors.classifier import Failures
 from skdgp._engine.posteriors.distributions import Moments
@@ -80,12 +81,17 @@ class Field:
     failures: Failures
     support: Support | None  # of the scaled runs
     disagreement: bool = True  # whether the stds count it; see ``Component.averaged``
+    circles: Circles | None = None  # on which the shared GPs take any periodic inputs
 
     not_exported = ("failures", "_whole")
 
+    def _inputs(self, rows: Rows) -> ScaledRows:
+        X = self.circles(np.asarray(rows.coded, np.float64)) if self.circles else rows.coded
+        return ScaledRows(X, self.x_shift, self.x_scale)
+
     def _scaled(self, rows: Rows) -> ndarray:
         """The shared GPs take an unseen level as the first."""
-        X = ScaledRows(rows.coded, self.x_shift, self.x_scale)[:]
+        X = self._inputs(rows)[:]
         for j in rows.levels:
             X[:, j] = X[:, j].clip(min=0)
         return X
@@ -194,10 +200,15 @@ class Field:
     def slopes(self, rows: Rows) -> ndarray:
         """(n, numeric inputs, r): roughly how each scaled input moves the coefficients."""
         X, mean = self._scaled(rows), self._whole.mean
-        steps, centre = np.delete(SLOPE_STEP * np.eye(X.shape[1]), list(rows.levels), 0), mean(X)
-        found = np.empty((len(X), len(steps), centre.shape[1]))
-        for j, step in enumerate(steps):
-            found[:, j] = (mean(X + step) - centre) / SLOPE_STEP
+        numbers = [j for j in range(rows.coded.shape[1]) if j not in rows.levels]
+        centre, periods = mean(X), self.circles.periods if self.circles else {}
+        found = np.empty((len(X), len(numbers), centre.shape[1]))
+        for i, j in enumerate(numbers):
+            moved = X + SLOPE_STEP * np.eye(X.shape[1])[j]
+            if j in periods:  # along its circle, by so many radians
+                step = SLOPE_STEP * periods[j] / (2 * np.pi) * np.eye(rows.coded.shape[1])[j]
+                moved = self._scaled(rows._replace(coded=rows.coded + step))
+            found[:, i] = (mean(moved) - centre) / SLOPE_STEP
         return found
 
     def sampler(
@@ -245,8 +256,7 @@ class Field:
         return samples
 
     def failure(self, rows: Rows) -> ndarray:
-        X = ScaledRows(rows.coded, self.x_shift, self.x_scale)
-        return prediction.failure(self.failures, X)
+        return prediction.failure(self.failures, self._inputs(rows))
 
     def state(self) -> dict[str, Any]:
         """Plain arrays and numbers, and the components' regressors, which save themselves."""
@@ -267,7 +277,7 @@ class Field:
         }
 
     @classmethod
-    def restore(cls, state: dict[str, Any]) -> Field:
+    def restore(cls, state: dict[str, Any], circles: Circles | None = None) -> Field:
         with engine_mode():
             failures = serialization.Loader(len(state["x_scale"])).failures(state["failures"])
         shared, blocks = SharedGP.restore(state["whole"]), state["holes"]
@@ -284,4 +294,5 @@ class Field:
             failures,
             state["support"] and Support.restore(state["support"]),
             state["disagreement"],
+            circles,
         )

@@ -48,6 +48,7 @@ REACH = ReachPolicy()
 def _outside(space: Space, numbers: ndarray) -> ndarray:
     """Of the range of all runs, failed ones too, which is that of the default prior."""
     assert space.ends is not None
+    numbers = space.table.knowledge.typical(numbers, space.ends)
     return (numbers < space.ends[0]) | (numbers > space.ends[1])
 
 

@@ -39,6 +39,7 @@ class Space:
         if ends is None and runs is not None:
             ends = np.array([runs.min(0), runs.max(0)], dtype=np.float64)
         table = replace(_columns(regressor, frame), levels=levels, clocks=clocks, takes_counts=True)
+        table = replace(table, knowledge=own.knowledge)
         why = f"This {type(regressor).__name__} has not kept the range of its runs"
         inner = cls(table, ends, why)
         if not transformers:

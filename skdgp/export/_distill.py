@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,7 @@ def _regressor(pupil: Pupil, around_runs: bool) -> DistilledRegressor:
         _series_name=own.series_name,
         _outline=outline(centres, list(table.levels)),
         _ends=ends,
+        _knowledge=replace(table.knowledge, bounds=own.knowledge.bounds),
     )
     return found
 

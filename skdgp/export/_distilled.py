@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -17,6 +18,7 @@ from skdgp._estimator.categories import Categories
 from skdgp._estimator.constraints import checked_noise
 from skdgp._estimator.description import ModelDescription
 from skdgp._estimator.held_out import as_field, field_r2, successes
+from skdgp._estimator.knowledge import NO_KNOWLEDGE, with_saved_knowledge
 from skdgp._estimator.limits import MATRICES_TO_PREDICT, require_memory
 from skdgp._estimator.persistence import FORMAT_VERSION, VERSION_KEY, migrated
 from skdgp._estimator.seeds import seed_from
@@ -74,6 +76,7 @@ class DistilledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _outline: np.ndarray
     _series_name: Any
     _heavy_tails: bool
+    _knowledge = NO_KNOWLEDGE  # the network itself takes care of periods
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> DistilledRegressor:
         """Refuse, since it learns from a model and not from runs.
@@ -94,12 +97,15 @@ class DistilledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _rows(self, X: ArrayLike) -> np.ndarray:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError("This DistilledRegressor is empty. Use skdgp.export.distill.")
-        return check_inputs(self, X, None, self._time_units, Categories(self._levels))[0]
+        categories = Categories(self._levels, gaps=self._knowledge.gaps is not None)
+        return check_inputs(self, X, None, self._time_units, categories)[0]
 
     def _by_blocks(
         self, rows: np.ndarray, function: Callable[[np.ndarray], Sequence[np.ndarray]]
     ) -> list[np.ndarray]:
         """Each of the function's results for all the rows, with no other array of their size."""
+        if (gaps := self._knowledge.gaps) is not None:
+            function = partial(gaps.averaged, function)
         n, found = len(rows), []
         size = int(np.clip(BLOCK_ELEMENTS // len(self._network.outputs.shift), 1, BLOCK_ROWS))
         with np.errstate(over="ignore"):  # in a distance, which is then clipped
@@ -117,7 +123,10 @@ class DistilledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return found
 
     def _moments(self, rows: np.ndarray, noise: bool) -> list[np.ndarray]:
-        return self._by_blocks(rows, lambda block: self._network(block, noise))
+        return self._bounded(self._by_blocks(rows, lambda block: self._network(block, noise)))
+
+    def _bounded(self, moments: list[np.ndarray]) -> list[np.ndarray]:
+        return self._knowledge.bounds.moments(*moments) if self._knowledge.bounds else moments
 
     def _features(self, rows: np.ndarray) -> np.ndarray:
         return self._by_blocks(rows, lambda block: [self._network.box(block)[0].T])[0].T
@@ -174,7 +183,8 @@ class DistilledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return mean.reshape(shape), C.reshape(n, *shape)
         if return_std:
             return tuple(own.reshape(shape) for own in self._moments(rows, noise))
-        return self._by_blocks(rows, lambda block: [self._network.mean(block)])[0].reshape(shape)
+        found = self._by_blocks(rows, lambda block: [self._network.mean(block)])
+        return self._bounded(found)[0].reshape(shape)
 
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0, *, include_noise: bool = True
@@ -204,7 +214,9 @@ class DistilledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         found *= quiet[..., None]
         if noise:
             found += noises[..., None] * self._correlation.draws(*size)
-        return (found + mean[..., None]).reshape(len(rows), *self._shape, n_samples)
+        found += mean[..., None]
+        found = self._knowledge.bounds.draws(found, mean) if self._knowledge.bounds else found
+        return found.reshape(len(rows), *self._shape, n_samples)
 
     @available_if(_may_fail)
     def predict_failure(self, X: ArrayLike) -> np.ndarray:
@@ -268,7 +280,7 @@ class DistilledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
+        state = with_saved_knowledge(super().__getstate__())
         if "_network" in state:
             state |= {
                 "_network": self._network.state(),

@@ -11,7 +11,11 @@ from numpy import ndarray
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from torch import Tensor
 
+from skdgp._engine.backend.arrays import namespace
+from skdgp._engine.kernels.missing import BLOCK_ROWS, pooled
+from skdgp._engine.kernels.periodic import Circles
 from skdgp._engine.posteriors.base import Posterior
+from skdgp._estimator.knowledge import Knowledge
 from skdgp._estimator.scaling import FARTHEST, Units
 from skdgp._field.model import Field
 from skdgp._field_regressor import FieldRegressor
@@ -64,8 +68,10 @@ class Scaler:
 class Targets:
     posteriors: list[Posterior]
     units: list[Units]
+    circles: Circles | None
 
     def __call__(self, X: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
+        X = self.circles(X) if self.circles else X
         means, stds = [], []
         for posterior, units in zip(self.posteriors, self.units, strict=True):
             scaled = Scaler(units.x_shift, units.x_scale)(X)
@@ -81,7 +87,8 @@ class Outputs:
     components: list[Formula]
 
     def __call__(self, X: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
-        scaled = Scaler(self.field.x_shift, self.field.x_scale)(X)
+        circles = self.field.circles
+        scaled = Scaler(self.field.x_shift, self.field.x_scale)(circles(X) if circles else X)
 
         def coefficients(noise: bool) -> Any:
             own = [(mean[:, 0], std[:, 0]) for mean, std in (f(X, noise) for f in self.components)]
@@ -98,6 +105,7 @@ class Formula:
     regressor: Targets | Outputs | Network
     shape: tuple[int, ...]  # of one row's outputs
     levels: Levels  # in the user's units
+    knowledge: Knowledge
 
     @classmethod
     def of(cls, model: Any) -> Formula:
@@ -114,12 +122,20 @@ class Formula:
                 j: _unscaled(values, own.shift[j], own.scale[j]) for j, values in levels.items()
             }
         if isinstance(last, DistilledRegressor):
-            return cls(scalers, last._network, last._shape, levels)
+            return cls(scalers, last._network, last._shape, levels, last._knowledge)
         if isinstance(last, DeepGPRegressor):
             targets = Targets(
-                [t.posterior for t in last._targets], [t.units for t in last._targets]
+                [t.posterior for t in last._targets],
+                [t.units for t in last._targets],
+                last._knowledge.circles,
             )
-            return cls(scalers, targets, (len(last._targets),)[: len(last._targets) > 1], levels)
+            return cls(
+                scalers,
+                targets,
+                (len(last._targets),)[: len(last._targets) > 1],
+                levels,
+                last._knowledge,
+            )
         components = [cls.of(own) for own in last.estimators_]
         if any(own.levels != last._levels for own in components):
             raise TypeError(
@@ -128,13 +144,29 @@ class Formula:
             )
         bare = [component._replace(regressor=None) for component in last._field.components]
         return cls(
-            scalers, Outputs(replace(last._field, components=bare), components), last._shape, levels
+            scalers,
+            Outputs(replace(last._field, components=bare), components),
+            last._shape,
+            levels,
+            last._knowledge,
         )
 
     def __call__(self, X: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
         for scaler in self.scalers:
             X = scaler(X)
-        return self.regressor(X, noise)
+        gaps, bounds, xp = self.knowledge.gaps, self.knowledge.bounds, namespace(X)
+        X = gaps.settled(X) if gaps else X
+        if gaps is not None and xp.any(X != X):
+            blocks = [self._pooled(gaps.completions(x), noise) for x in xp.blocks(X, BLOCK_ROWS)]
+            mean, std = map(torch.cat, zip(*blocks, strict=True))
+        else:
+            mean, std = self.regressor(X, noise)
+        return (bounds.clipped(mean), bounds.stds(std)) if bounds else (mean, std)
+
+    def _pooled(self, completions: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
+        _, k, d = completions.shape
+        each = self.regressor(completions.reshape(-1, d), noise)
+        return pooled(*(own.reshape(-1, k, own.shape[1]) for own in each))
 
 
 def _unscaled(levels: tuple[Any, ...], shift: float, scale: float) -> tuple[Any, ...]:

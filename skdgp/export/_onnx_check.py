@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -59,6 +60,10 @@ class Inputs:
         for j, levels in own.levels.items():
             X[1:, :, j] = rng.integers(len(levels), size=(2, n))
             X[0, :, j] = X[0, :, j].round().clip(0, len(levels) - 1)
+        if own.knowledge.gaps is not None:  # every eighth row lacks an input
+            numbers = [j for j in range(X.shape[2]) if j not in own.levels and j not in own.clocks]
+            for i, j in zip(range(1, n, 8), itertools.cycle(numbers), strict=False):
+                X[1:, i, j] = np.nan
         return self.unscaled(X)
 
     def predictions(self, X: ndarray, noise: bool) -> tuple[ndarray, ndarray]:

@@ -58,9 +58,10 @@ class _Graph:
         return self("Gather", [0], count, name=message)
 
 
-def _checked_count(graph: _Graph, levels: Mapping[int, tuple[Any, int]]) -> str:
+def _checked_count(graph: _Graph, levels: Mapping[int, tuple[Any, int]], gaps: bool) -> str:
     """The number of rows, which cannot be had unless they are valid."""
     finite = graph("Less", graph("Abs", "X"), np.inf)
+    finite = graph("Or", finite, graph("IsNaN", "X")) if gaps else finite
     count = graph("Add", graph("Shape", "X", end=1), graph.require(finite, "X must be finite"))
     for j, (name, size) in levels.items():
         codes = graph("Gather", "X", j, axis=1)
@@ -109,7 +110,7 @@ def graph_of(
     shape, graph = list(module(torch.tensor(row[None]))[0].shape[1:]), _Graph()
 
     # Blocks of one size, which is at least 1. A few copies of ``row`` fill them up.
-    count = _checked_count(graph, levels)
+    count = _checked_count(graph, levels, getattr(module, "takes_gaps", False))
     last = graph("Max", graph("Sub", count, [1]), [0])
     n_blocks = graph("Add", graph("Div", last, [most]), [1])
     size = graph("Add", graph("Div", last, n_blocks), [1])

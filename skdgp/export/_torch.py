@@ -56,6 +56,7 @@ class Emulator(torch.nn.Module):
         self.include_noise, self.n_features = include_noise, len(names)
         self.levels = _Levels({names[j]: own for j, own in formula.levels.items()})
         self.levels.names, self._counts = names, {j: len(own) for j, own in formula.levels.items()}
+        self.takes_gaps = formula.knowledge.gaps is not None
         self._shape, self._formula = formula.shape, mapped(formula, self._owned)
 
     def _owned(self, node: Any) -> Any:
@@ -69,14 +70,14 @@ class Emulator(torch.nn.Module):
     def _rows(self, X: Tensor) -> Tensor:
         """Checked, with whole positions for the levels."""
         xp = namespace(X)
-        if xp.any(~X.isfinite(), unknown=False):
-            raise ValueError("X contains NaN or infinity.")
+        if xp.any(X.abs() == torch.inf if self.takes_gaps else ~X.isfinite(), unknown=False):
+            raise ValueError(f"X contains {'' if self.takes_gaps else 'NaN or '}infinity.")
         if not self._counts:
             return X
         columns = list(X.unbind(1))
         for j, count in self._counts.items():
             whole = columns[j].detach().round()
-            wrong = (whole < 0) | (whole >= count) | ((columns[j] - whole).abs() > NEAR_WHOLE)
+            wrong = (whole < 0) | (whole >= count) | ~((columns[j] - whole).abs() <= NEAR_WHOLE)
             if xp.any(wrong, unknown=False):
                 value = float(columns[j].detach()[wrong][0])
                 raise ValueError(
@@ -105,7 +106,8 @@ class Emulator(torch.nn.Module):
         with differentiable(readable=_is_readable(X)), safe_after_fork():
             rows = self._rows(X.reshape(-1, self.n_features).to(torch.float64))
             blocks = [formula(x, self.include_noise) for x in namespace(X).blocks(rows, BLOCK_ROWS)]
-        tied = 0 * rows[:, :1]  # so that even a constant has derivatives
+        first = rows[:, :1]  # tied to the results, so that even a constant has derivatives
+        tied = 0 * (torch.where(first == first, first, 0.0) if self.takes_gaps else first)
         mean, std = (torch.cat(own) + tied for own in zip(*blocks, strict=True))
         shape = (*X.shape[:-1], *self._shape)
         return mean.reshape(shape), std.reshape(shape)
@@ -127,6 +129,7 @@ def to_torch(model: Any, *, include_noise: bool = True) -> torch.nn.Module:
         ``module(X)`` returns the ``(mean, std)`` of ``predict``, in float64. X is a tensor of shape
         (..., n_features) in the user's units, with dates as counts of the unit that they had in
         ``fit``. A categorical column holds each level's position in ``module.levels[column]``.
+        Under ``missing_inputs="model"`` the others may hold NaN.
 
     Notes
     -----

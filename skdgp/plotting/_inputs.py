@@ -20,7 +20,9 @@ class Section:
     Attributes
     ----------
     runs : ndarray of shape (n_rows, n_features)
-        X as an array, with codes for any levels.
+        X as an array, with codes for levels, typical values in gaps, and angles in one turn.
+    unknown : ndarray of shape (n_rows, n_features)
+        A mask of the gaps that are unknown.
     indices : list of int
         The columns that vary.
     names : list of str
@@ -50,7 +52,10 @@ class Section:
     ) -> None:
         check_scalar(n_points, "n_points", Integral, min_val=2)
         self.table = table = Table.of(estimator, X, feature_names)
-        self.runs = table.numbers(X)
+        self.runs, self.unknown = table.numbers(X), np.isnan(table.numbers(X, gaps=True))
+        ends = np.quantile(self.runs, [0, 1], axis=0)
+        if (circles := table.knowledge.circles) is not None:
+            self.runs = circles.wrapped(self.runs, ends := circles.ends(self.runs, ends))
 
         self.indices = [table.index(feature) for feature in features]
         if len(set(self.indices)) < len(self.indices):
@@ -65,7 +70,7 @@ class Section:
 
         self.grid = []
         for name, levels, j in zip(self.names, self.levels, self.indices, strict=True):
-            low, high = (0, len(levels) - 1) if levels else np.quantile(self.runs[:, j], [0, 1])
+            low, high = (0, len(levels) - 1) if levels else ends[:, j]
             if low == high:
                 raise ValueError(f"Feature {name!r} is constant in X: it has no range to plot.")
             self.grid.append(np.linspace(low, high, len(levels) if levels else n_points))

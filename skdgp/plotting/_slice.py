@@ -138,6 +138,7 @@ class SliceDisplay:
             outputs = check_outputs(estimator, X, y, target)
             distance = _distance_to_slice(section)
             near = distance <= np.sort(distance)[:n_runs][-1]
+            near &= ~section.unknown[:, section.indices[0]]
             x, wild = section.runs[:, section.indices[0]], discounted(estimator, outputs, target)
             failed, outliers = x[near & ~np.isfinite(outputs)], x[near & wild]
             near &= np.isfinite(outputs) & ~wild
@@ -220,7 +221,11 @@ class SliceDisplay:
 
 def _distance_to_slice(section: Section) -> NDArray[np.float64]:
     span = np.ptp(section.runs, axis=0)
-    offset = (section.runs - section.anchor) / np.where(span > 0, span, 1)
+    runs = section.table.knowledge.typical(
+        section.runs, section.anchor[None]
+    )  # the short way round
+    offset = (runs - section.anchor) / np.where(span > 0, span, 1)
+    offset[section.unknown] = 0.5  # as far as a run can be from the middle
     categorical = list(section.table.levels)
     offset[:, categorical] = offset[:, categorical] != 0
     return np.linalg.norm(np.delete(offset, section.indices, axis=1), axis=1)

@@ -62,6 +62,13 @@ def models(X):
     campaign = DeepGPRegressor(categorical_features=[1], failed_runs="model", **short)
     yield "campaign", campaign.fit(np.column_stack([X[:60, 0], level, b[:60]]), y, 1e-4)
 
+    level, runs = np.arange(40) % 2, X[:40].copy()  # only the second level has the last input
+    y = np.sin(2 * np.pi * a[:40]) + level * b[:40] + np.random.default_rng(0).normal(0, 0.05, 40)
+    runs[level == 0, 1] = runs[3::9, 0] = np.nan
+    known = {"periodic_features": {0: 10}, "missing_inputs": "model", "target_bounds": (-1, None)}
+    model = DeepGPRegressor(categorical_features=[1], n_layers=1, **known, **short)
+    yield "knowledge", model.fit(np.insert(runs, 1, level, 1), y.clip(min=-1))
+
 
 def write_field(folder, X, queries):
     """With gaps, failed runs, a constant output and noise. Its answers differ in kind."""

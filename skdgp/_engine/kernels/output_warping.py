@@ -156,6 +156,7 @@ class Logit(OutputWarping):
     """
 
     width: float = 1.0
+    known: bool = False  # whether the asymptotes are the user's bounds, and not estimates
 
     @classmethod
     def beyond(cls, y: ndarray, below: float, above: float) -> Logit:
@@ -167,6 +168,8 @@ class Logit(OutputWarping):
 
     @property
     def gaps(self) -> ndarray:
+        if self.known:
+            return np.zeros(0)
         return np.array([self.near, self.width - self.far]) / (self.far - self.near)
 
     def flattened(self, error: float) -> Logit:

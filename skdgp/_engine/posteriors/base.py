@@ -103,6 +103,8 @@ class Posterior(ABC):
     other methods take and return NumPy arrays. ``noise`` is whether the learnt noise is included.
     """
 
+    rows_per_row = 1  # about how many it may predict in the place of one, which memory must hold
+
     @abstractmethod
     def predict(self, X: Array, *, variance: bool = True) -> Distribution:
         """The distribution of a new run at each row. Without ``variance``, only its mean."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,12 +43,19 @@ def by_rows(
     return results
 
 
+def _size(posterior: Posterior, rows: int = BLOCK_ROWS) -> int:
+    """Fewer rows, if each may stand for many."""
+    return max(rows // posterior.rows_per_row, 1)
+
+
 def mean(posterior: Posterior, X: LazyArray) -> ndarray:
-    return by_rows(lambda x: [posterior.predict(x, variance=False).mean], X)[0]
+    return by_rows(lambda x: [posterior.predict(x, variance=False).mean], X, _size(posterior))[0]
 
 
 def mean_and_std(posterior: Posterior, X: LazyArray, noise: bool = True) -> list[ndarray]:
-    mean, variance = by_rows(lambda x: posterior.predict(x).with_noise(noise).moments, X)
+    mean, variance = by_rows(
+        lambda x: posterior.predict(x).with_noise(noise).moments, X, _size(posterior)
+    )
     return [mean, np.sqrt(variance)]
 
 
@@ -59,7 +66,7 @@ def interval(
         distribution = posterior.predict(x).with_noise(noise)
         return [distribution.quantile((1 - coverage) / 2, side) for side in (-1, 1)]
 
-    return by_rows(compute, X)
+    return by_rows(compute, X, _size(posterior))
 
 
 def covariance(posterior: Posterior, X: LazyArray, noise: bool = True) -> ndarray:
@@ -91,12 +98,16 @@ def gradient(posterior: Posterior, X: LazyArray) -> ndarray:
             total = posterior.predict(x, variance=False).mean.sum() + 0 * x.sum()
             return [as_array(torch.autograd.grad(total, x)[0])]
 
-    return by_rows(compute, X, FEW_ROWS)[0]
+    return by_rows(compute, X, _size(posterior, FEW_ROWS))[0]
 
 
-def difference_quotients(posterior: Posterior, X: LazyArray) -> ndarray:
-    """The same gradient, for a kernel that autograd cannot follow."""
-    return by_rows(lambda x: [central_differences(partial(mean, posterior), x)], X)[0]
+def difference_quotients(posterior: Posterior, X: LazyArray, unit: Any = 1.0) -> ndarray:
+    """The same gradient, for a kernel that autograd cannot follow. ``unit`` is about X's std."""
+
+    def at(scaled: ndarray) -> ndarray:
+        return mean(posterior, scaled * unit)
+
+    return by_rows(lambda x: [central_differences(at, x / unit) / unit], X)[0]
 
 
 def hidden_layers(posterior: Posterior, X: LazyArray, n_functions: int) -> list[ndarray]:

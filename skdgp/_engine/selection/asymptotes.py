@@ -1,9 +1,10 @@
-"""The choice of a logit for an output that saturates, and the estimate of its asymptotes."""
+"""Warpings for an output that saturates, at asymptotes that are known or estimated."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
@@ -12,7 +13,15 @@ from scipy.optimize import minimize
 from skdgp._engine import policy
 from skdgp._engine.kernels.gram import NEGLIGIBLE_NOISE, Gram
 from skdgp._engine.kernels.output_warping import Logit, OutputWarping
-from skdgp._engine.selection.choices import Candidate, Choice, Proposal, has_ties, quiet
+from skdgp._engine.selection.choices import (
+    Candidate,
+    Choice,
+    Proposal,
+    WarpedOutput,
+    has_ties,
+    is_too_noisy,
+    quiet,
+)
 
 LEAST_GAP = 1e-13  # of the range of y, which rounding still resolves
 EVALUATIONS = 150
@@ -24,6 +33,32 @@ def gap_cost(transform: OutputWarping | None) -> float:
     The likelihood is unbounded where one of them meets a run, and this prior cancels it.
     """
     return -float(np.log(transform.gaps).sum()) if transform else 0.0
+
+
+class KnownBounds(WarpedOutput):
+    """The logit between two bounds that the user knows, and the logarithm from each.
+
+    No run may lie on such a pole, and a bound far from the runs would leave y all but straight.
+    """
+
+    def __init__(
+        self, y: ndarray, known_noise: ndarray, origin: float, limits: tuple[float, float]
+    ) -> None:
+        self.options, span = [], float(np.ptp(y))
+        if not np.isfinite(limits).any() or has_ties(y):
+            return
+        gaps = float(y.min()) - limits[0], limits[1] - float(y.max())
+        noisy = bool(known_noise.max() >= NEGLIGIBLE_NOISE)
+        poles = [
+            pole
+            for pole, gap in zip(limits, gaps, strict=True)
+            if LEAST_GAP * span < gap < 2 * span
+            and not (noisy and is_too_noisy(y, known_noise, pole))
+        ]
+        if len(poles) == 2:
+            self.options.append(replace(Logit.beyond(y, *gaps), known=True, carries_noise=noisy))
+        others = (pole for pole in poles if pole != origin)  # which ``WarpedOutput`` tries
+        self.options += [OutputWarping.of(y, 0.0, pole, carries_noise=noisy) for pole in others]
 
 
 class Asymptotes(Choice):
@@ -54,11 +89,8 @@ class Asymptotes(Choice):
             return len(y) / 2 * math.log(np.sum(white**2) + 1e-300) - jacobian + gap_cost(transform)
 
         bounds = math.log(LEAST_GAP), 0.0
-        gaps = (
-            now.gaps
-            if isinstance(now, Logit)
-            else np.diff(np.unique(everything))[[0, -1]] / self.span
-        )
+        moves = isinstance(now, Logit) and not now.known
+        gaps = now.gaps if now and moves else np.diff(np.unique(everything))[[0, -1]] / self.span
         start = np.log(gaps).clip(bounds[0], -1)
         options = {
             "maxfev": EVALUATIONS,
@@ -74,7 +106,7 @@ class Asymptotes(Choice):
             options=options,
         )
         rule = policy.STRUCTURE
-        needed = rule.least_gain if isinstance(now, Logit) else rule.logit_gain * len(y)
+        needed = rule.least_gain if moves else rule.logit_gain * len(y)
         if math.exp(found.x.min()) < rule.saturation and found.fun < loss(now) - needed:
             starts = [best.kernel, quiet(best.kernel)]
             yield Proposal(

@@ -82,6 +82,12 @@ def has_ties(y: ndarray) -> bool:
     )
 
 
+def is_too_noisy(y: ndarray, known_noise: ndarray, pole: float) -> bool:
+    """For a warping about this pole, under which the noise would not stay normal."""
+    shares = known_noise**0.5 / np.abs(y - pole)
+    return bool(np.quantile(shares, 0.95) >= policy.STRUCTURE.most_noise)
+
+
 class Smoothness(Choice):
     """The next ν up and down. A smoother kernel needs shorter length scales for the same runs."""
 
@@ -116,11 +122,7 @@ class WarpedOutput(Choice):
             skewed_up, gaps = y.mean() > np.median(y), (high - low) * np.array([0.02, 0.2])
             pairs = [(0.0, low - gap if skewed_up else high + gap) for gap in gaps]
         for power, pole in pairs:
-            if (
-                not noisy
-                or np.quantile(known_noise**0.5 / np.abs(y - pole), 0.95)
-                < policy.STRUCTURE.most_noise
-            ):
+            if not (noisy and is_too_noisy(y, known_noise, pole)):
                 self.options.append(
                     OutputWarping.of(y, power, pole, carries_noise=noisy, guess=guess)
                 )

@@ -293,7 +293,7 @@ def select(problem: Problem, conditioning: str, earlier: Posterior | None, tell:
     """Members of one conditioning, or under ``"auto"`` of both, with their weights."""
     if isinstance(earlier, Ensemble) and (fit := warm_start.extended(problem, earlier)):
         return fit
-    groups = Groups.of(problem.runs.X, problem.rng("twins"), problem.levels)
+    groups = Groups.of(problem.runs.X, problem.rng("twins"), problem.levels, problem.circles)
     return warm_start.remembered(
         problem, _Search(problem, conditioning, groups, tell, earlier).run()
     )

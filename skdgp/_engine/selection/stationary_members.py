@@ -20,7 +20,7 @@ from skdgp._engine.posteriors.stationary import StationaryPosterior
 from skdgp._engine.posteriors.transformed import Mapping, Transformed
 from skdgp._engine.runs import Dataset
 from skdgp._engine.selection import choices, level_choices
-from skdgp._engine.selection.asymptotes import Asymptotes
+from skdgp._engine.selection.asymptotes import Asymptotes, KnownBounds
 from skdgp._engine.selection.categories import plain_kernel
 from skdgp._engine.selection.choices import Candidate, Choice, Proposal
 from skdgp._engine.selection.cross_validation import CrossValidation, Member
@@ -108,6 +108,8 @@ def _choices(problem: Problem) -> tuple[list[Choice], list[Choice]]:
     # Noise that is held is normal in y itself.
     if search.warps_output and np.exp(search.noise_bounds[0]) < NEGLIGIBLE_NOISE:
         runs = problem.runs.y[:], problem.runs.known_noise[:]
+        if (known := KnownBounds(*runs, search.origin, search.limits)).options:
+            output.append(known)
         output += [choices.WarpedOutput(*runs, search.origin), Asymptotes(*runs)]
     before, after = level_choices.of(problem)
     first = [

@@ -24,12 +24,19 @@ class Groups(NamedTuple):
     axis: ndarray  # (n,)
 
     @classmethod
-    def of(cls, X: LazyArray, rng: np.random.Generator, coded: Collection[int] = ()) -> Groups:
+    def of(
+        cls,
+        X: LazyArray,
+        rng: np.random.Generator,
+        coded: Collection[int] = (),
+        circles: Collection[tuple[int, int]] = (),
+    ) -> Groups:
         """Groups that make a left-out run as hard to predict as a new one.
 
         They are replicates and tight clusters. On a complete grid they are all runs at one value
         of an input, since a new point lies on none of the grid's lines. The ``coded`` columns are
-        categorical, so that a new point does share one of their values.
+        categorical, so that a new point does share one of their values. Each pair of columns in
+        ``circles`` is one axis of a grid.
         """
         n, d = len(X), X[:1].shape[1]
         pitch = NEARNESS * 2 * n ** (-1 / max(d - len(coded), 1))  # the inputs have unit stds
@@ -39,8 +46,8 @@ class Groups(NamedTuple):
             np.floor(x / pitch + offset).clip(-(2**62), 2**62).astype(int) @ mixer for x in blocks
         ]
         labels = np.unique(np.concatenate(cells), return_inverse=True)[1][None]
-        if math.prod(len(np.unique(column)) for column in X[:: n // 1000 + 1].T) <= n:
-            labels = _grid_lines(np.delete(X[:], list(coded), 1), labels)
+        if math.prod(len(np.unique(axis)) for axis in _axes(X[:: n // 1000 + 1], circles).T) <= n:
+            labels = _grid_lines(np.delete(_axes(X[:], circles), list(coded), 1), labels)
         if not labels.any():  # nothing would be left to predict from
             return cls(np.arange(n)[None], np.zeros(n, dtype=np.int8))
         axis = rng.integers(len(labels), size=n)
@@ -71,6 +78,14 @@ class Groups(NamedTuple):
             for i in np.flatnonzero(np.diff(ends) > 1):
                 rows = order[ends[i] : ends[i + 1]]
                 yield rows, self.axis[rows] == axis
+
+
+def _axes(X: ndarray, circles: Collection[tuple[int, int]]) -> ndarray:
+    """With a label for each point of a circle in its first column, and 0 in its second."""
+    X = X.copy() if circles else X
+    for j, k in circles:
+        X[:, j], X[:, k] = np.unique(X[:, [j, k]], axis=0, return_inverse=True)[1].ravel(), 0
+    return X
 
 
 def _grid_lines(X: ndarray, otherwise: ndarray) -> ndarray:

@@ -46,6 +46,7 @@ class SearchSpace:
     free_structure: bool = False  # and other kernels than the plain one, and gates
     warps_output: bool = True  # among those
     origin: float = 0.0  # where the user's y is 0
+    limits: tuple[float, float] = (-math.inf, math.inf)  # between which the user knows y to lie
 
     @property
     def is_open(self) -> bool:
@@ -97,6 +98,7 @@ class Problem:
     n_jobs: int = 1
     levels: dict[int, int] = field(default_factory=dict)  # their number, by categorical column
     embedding: Embedding | None = None  # of those levels
+    circles: tuple[tuple[int, int], ...] = ()  # the two columns of each periodic input
     budget: budgets.Budget = field(default_factory=lambda: budgets.FULL)
     path: str = ""  # tells the stages of several targets and members apart in one checkpoint
 
@@ -140,7 +142,9 @@ class Problem:
         low, own = self.search.noise_bounds[0], self
         if self.search.holds("log_noise") and low > NO_NOISE:
             own = own.with_noise_bounds(*[low - 2 * math.log(scale)] * 2)
-        return replace(own, search=replace(own.search, origin=(own.search.origin - shift) / scale))
+        origin, *limits = ((y - shift) / scale for y in (own.search.origin, *own.search.limits))
+        search = replace(own.search, origin=origin, limits=(limits[0], limits[1]))
+        return replace(own, search=search)
 
     def embedded(self) -> Problem:
         """With coordinates in place of the levels, so that every input is a number."""

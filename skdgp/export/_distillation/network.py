@@ -5,14 +5,14 @@ Inside a network the rows lie along the last axis, which makes NumPy's broadcast
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-Array = Any  # NumPy's or torch's
+from skdgp._engine.backend.libraries import Array, library
+
 Layers = list[ndarray]  # each (outputs, inputs + 1), with the bias last
 
 FARTHEST = 1e12  # widths of the box
@@ -20,10 +20,6 @@ GROWTH = 10.0  # of the std, in y's stds for each width of the box: three times 
 UNSEEN = 2**0.5 / GROWTH  # a new level's distance, for the std between two unrelated values
 GATE = 4.0  # multiplies a gate's logit, so that training soon makes it steep
 LOG_RANGE = 30.0  # of a std about y's, beyond which nothing was learnt
-
-
-def library(x: Array) -> Any:
-    return np if isinstance(x, ndarray) else sys.modules["torch"]
 
 
 def affine(layer: Array, h: Array) -> Array:
@@ -72,7 +68,7 @@ class Box:
 
     A number x becomes t = rate (x − origin), which is 0 to 1 over the runs. If they crowd at one
     end, u = log(1 + k t) / log(1 + k) is a feature too, and elsewhere u is t. A level becomes
-    indicators.
+    indicators, and a periodic input the cosine and sine of 2πt.
     """
 
     origin: ndarray  # (d, 1), as are the next three
@@ -82,16 +78,21 @@ class Box:
     slopes: ndarray  # (2, d): the mean of du / dt at the two ends, and half their difference
     bends: dict[int, ndarray]  # [k] for each crowded column
     codes: dict[int, ndarray]  # 0, 1, ... for each categorical column
+    straight: ndarray | None = None  # (d, 1): 0 for a periodic input, whose t counts turns
+    circles: tuple[int, ...] = ()  # those inputs
 
     def __call__(self, X: Array) -> tuple[Array, Array]:
         """The features of the nearest rows in the box, and the distances (n,) to those, in u."""
         xp, X = library(X), X.T.copy() if isinstance(X, ndarray) else X.T
         t = ((X - self.origin) * self.rate).clip(-FARTHEST, FARTHEST)
+        angles = [2 * np.pi * t[j : j + 1] for j in self.circles]
+        t = t if self.straight is None else (t - 0.5) * self.straight + 0.5
         inside = xp.minimum(xp.maximum(t, self.low), self.high)
         beyond = t - inside
         distance = (self.slopes[:1] @ abs(beyond) + self.slopes[1:] @ beyond)[0]
         bent = [xp.log(1 + k * inside[j : j + 1]) / xp.log(1 + k) for j, k in self.bends.items()]
         features = [12**0.5 * (own - 0.5) for own in (inside, *bent)]
+        features += [2**0.5 * wave(own) for own in angles for wave in (xp.cos, xp.sin)]
         for j, codes in self.codes.items():
             places = X[j].astype(np.intp) if xp is np else X[j].long()
             # The look-up refuses a position that is no level's. An unseen one, −1, is any of them.

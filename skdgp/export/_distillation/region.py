@@ -47,20 +47,32 @@ class Region:
     margin: float  # of the box, in u and at most in t
 
     @classmethod
-    def around(cls, centres: ndarray, counts: Mapping[int, int], *, wider: bool) -> Region:
+    def around(
+        cls,
+        centres: ndarray,
+        counts: Mapping[int, int],
+        *,
+        periods: Mapping[int, float] | None = None,
+        wider: bool,
+    ) -> Region:
         """``counts`` are those of the levels. A ``wider`` box has room for new rows like these."""
         n, d = np.unique(centres, axis=0).shape  # replicates fill no gaps
         margin = wider * float(np.clip(2 * (1 + np.log(d)) / n, *DISTILLATION.margins))
         warpings = [
             (0.0, 0.0, np.inf) if j in counts else _warping(centres[:, j]) for j in range(d)
         ]
+        for j, period in (periods := periods or {}).items():  # one turn, about the centres
+            warpings[j] = 0.0, (centres[:, j].min() + centres[:, j].max() - period) / 2, period
         k, origin, width = np.array(warpings).T[..., None]
         bends = {j: own for j, own in enumerate(k) if own}
         low, high = _unbent(np.full((d, 1), -margin), bends), np.full((d, 1), 1 + margin)
         ends = np.where(k > 0, k / np.log1p(k + (k == 0)), 1.0) / (1 + k * np.hstack([low, high]))
         slopes = np.array([[0.5, 0.5], [-0.5, 0.5]]) @ ends.T
         codes = {j: np.arange(count, dtype=np.float64) for j, count in counts.items()}
-        return cls(Box(origin, 1 / width, low, high, slopes, bends, codes), centres, n, margin)
+        box = Box(origin, 1 / width, low, high, slopes, bends, codes)
+        if periods:
+            box.straight, box.circles = 1.0 - np.isin(range(d), list(periods))[:, None], (*periods,)
+        return cls(box, centres, n, margin)
 
     def _bent(self, X: ndarray) -> ndarray:
         """u (d, n)."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +44,13 @@ def _spread(mean: ndarray, std: ndarray) -> ndarray:
 
 def _region(teacher: Teacher, rng: Generator) -> Region:
     counts = Categories(teacher.table.levels).counts
-    wider = Region.around(teacher.centres, counts, wider=True)
+    circles = teacher.table.knowledge.circles
+    periods = circles.periods if circles else None
+    around = partial(Region.around, teacher.centres, counts, periods=periods)
+    wider = around(wider=True)
     if teacher.takes(np.vstack([wider.corners(), wider.anywhere(16, rng)])):
         return wider
-    return Region.around(teacher.centres, counts, wider=False)
+    return around(wider=False)
 
 
 class Survey:

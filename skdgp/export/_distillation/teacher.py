@@ -82,6 +82,7 @@ class Teacher:
             X = undone(model, inner, runs)
         centres = runs if X is None else table.numbers(X).copy()
         assert centres is not None
+        centres = table.knowledge.typical(centres, space.ends)
         for j, count in Categories(table.levels).counts.items():  # an unseen level is any of them
             unseen = centres[:, j] < 0
             centres[unseen, j] = rng.integers(count, size=unseen.sum())
