@@ -65,6 +65,9 @@ class Table:
         fitted = {j: clock.unit for j, clock in description.clocks.items()} if direct else None
         clocks = clocks_in(X, levels, fitted)
         own = description.knowledge if direct else NO_KNOWLEDGE
+        if description.knowledge.gaps and not direct:  # in X's own units, and not the regressor's
+            numbers = _as_numbers(X, levels, None)[0]
+            own = Knowledge.of_inputs(None, X, numbers, Categories(levels, gaps=True), {})
         return cls([str(name) for name in names], levels, frame, columns, clocks, direct, own)
 
     def index(self, feature: Any) -> int:

@@ -186,6 +186,8 @@ class GapPolicy:
     pilot_rows: int = 200  # enough to tell how much an input matters, in a second or so
     # Of the variance that a run's gaps add, over that which the complete runs leave there.
     useless: float = 4.0  # it would remove under a fifth of that, and only blur the scores
+    # A pilot is very unsure beside a cliff, where a misplaced run would spoil the gate.
+    most_latent: float = 0.01  # of y's variance: the most of the pilot's own that counts in that
     negligible: float = 0.05  # of the noise, beside which it is not worth telling
     wild: float = 25.0  # five stds, squared: its error is then taken for its noise
 

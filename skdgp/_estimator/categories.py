@@ -19,7 +19,7 @@ MOST_NUMBERS = 10  # distinct ones, among which a few words are probably mistake
 MOST_SHOWN = 5
 HINT = "If a column holds categories, name it in categorical_features."
 GAP_HINT = (
-    "If values are missing or do not apply, use DeepGPRegressor(missing_inputs='model'), also as "
+    "If values are missing or do not apply, fit DeepGPRegressor(missing_inputs='model'), also as "
     "the estimator of a FieldRegressor."
 )
 

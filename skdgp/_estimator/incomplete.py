@@ -47,16 +47,19 @@ def weighed(settings: Settings, data: Data, seed: int, earlier: Sequence[Target]
         used = np.flatnonzero(np.isfinite(columns[:, j]))
         if not len(rows := used[gapped := unknown.mask[used]]):
             continue
-        optional = bool(earlier) or are_enough(~gapped, data.X.shape[1])
+        enough = bool(earlier) or are_enough(~gapped, data.X.shape[1])
+        optional = np.full(len(rows), enough)
+        for column in () if earlier else data.levels:  # a level may have no other runs
+            optional &= np.isin(data.X[rows, column], data.X[used[~gapped], column])
         completions = (
             units.inputs(unknown.completions(rows[start : start + BLOCK_ROWS]))[:]
             for start in range(0, len(rows), BLOCK_ROWS)
         )
         with one_thread():
-            places = np.flatnonzero(~gapped | (not optional))
+            places = np.flatnonzero(~gapped | (not enough))
             pilot = earlier[j].posterior if earlier else _pilot(data, j, units, places, seed)
             runs = data.runs(j, units).dataset(np.flatnonzero(gapped))
-            noise = gap_noise(pilot, runs, completions, optional=optional)
+            noise = gap_noise(pilot, runs, completions, optional)
         columns[rows[np.isinf(noise)], j] = np.nan
         added[rows, j] = np.where(np.isinf(noise), 0.0, noise) * units.y_scale * units.y_scale
     if added.any():

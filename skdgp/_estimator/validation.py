@@ -11,6 +11,7 @@ from sklearn.utils import assert_all_finite, check_array, check_consistent_lengt
 from sklearn.utils.validation import validate_data
 
 from skdgp._estimator.categories import (
+    GAP_HINT,
     HINT,
     Categories,
     CodedRows,
@@ -96,6 +97,8 @@ def check_inputs(
         _require_finite(estimator, X, rows, categories.gaps)
         return rows, own_units
     except (TypeError, ValueError) as error:
+        if "NAType" in str(error):  # among a frame's objects
+            raise ValueError(f"Input X contains NaN, as pandas' NA. {GAP_HINT}") from None
         if kernel is None and str(error).startswith(ABOUT_TEXT):
             raise ValueError(f"X holds text: {error}. {HINT}") from None
         if getattr(kernel, "requires_vector_input", True):

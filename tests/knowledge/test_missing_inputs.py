@@ -11,7 +11,10 @@ import torch
 from matplotlib.figure import Figure
 from scipy.stats import qmc
 from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
+from sklearn.utils.estimator_checks import check_estimators_pickle
 
 from skdgp import DeepGPRegressor, FieldRegressor
 from skdgp._engine.kernels.missing import Gaps
@@ -92,6 +95,14 @@ def test_a_kernel_of_the_users_takes_gaps_in_any_units():
     np.testing.assert_allclose(slopes, [[1e4, 0, 3e4]], 1e-3)
 
 
+def test_a_level_keeps_its_runs_though_each_has_a_gap():
+    gapped = np.column_stack([X[:, :2], level := np.arange(60) >= 44])
+    gapped[44::2, 0] = gapped[45::2, 1] = np.nan
+    model = DeepGPRegressor(missing_inputs="model", categorical_features=[2], **QUICK)
+    model.fit(gapped, X[:, 0] + X[:, 1] + 2 * level)
+    np.testing.assert_allclose(model.predict([[0.5, 0.5, 0], [0.5, 0.5, 1]]), [1, 3], atol=0.3)
+
+
 def test_no_run_need_be_complete():
     gapped = np.where(
         np.eye(3)[np.arange(60) % 3] * [1, 1, 0] + np.outer(np.arange(60) % 3 == 2, [1, 0, 0]),
@@ -146,6 +157,14 @@ def test_the_tools_take_gaps(combined):
     )
     assert shown.x[[0, -1]].tolist() == [0, 360]
     assert np.isin(shown.runs[:, 0], frame["angle"]).all()
+
+
+def test_gaps_pass_through_a_pipeline():
+    model = make_pipeline(StandardScaler(), DeepGPRegressor(missing_inputs="model", **QUICK))
+    model.fit(gapped := with_gaps(X), y := X @ SLOPES)
+    ax, at = Figure().add_subplot(), [0.5] * 3
+    shown = SliceDisplay.from_estimator(model, gapped, y, feature=2, at=at, ax=ax)
+    np.testing.assert_allclose(shown.mean, 1.5 + 3 * shown.x, atol=1e-3)
 
 
 def test_an_onnx_file_takes_gaps_in_inputs_that_tell_of_one_another(tmp_path):
@@ -209,11 +228,17 @@ def test_a_field_integrates_over_a_gap_for_all_its_outputs_at_once():
     assert get_tags(model).input_tags.allow_nan
 
 
+def test_scikit_learns_check_of_a_model_that_allows_nan_passes():
+    model = DeepGPRegressor(missing_inputs="model", target_bounds=(0, None), **QUICK)
+    check_estimators_pickle("DeepGPRegressor", model)  # which puts NaN in X
+
+
 def test_gaps_are_refused_unless_they_are_modelled():
     frame, y = designs(20, 0)
+    objects = frame[["fin"]].convert_dtypes().astype(object)
     for model in (DeepGPRegressor(), FieldRegressor()):
         assert not get_tags(model).input_tags.allow_nan
-        for table in (frame, frame[["angle"]], frame[["fin"]].to_numpy()):
+        for table in (frame, frame[["angle"]], frame[["fin"]].to_numpy(), objects):
             with pytest.raises(ValueError, match=r"contains NaN.*missing_inputs='model'"):
                 model.fit(table, y)
     model = DeepGPRegressor(missing_inputs="model")
