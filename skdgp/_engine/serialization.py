@@ -22,7 +22,12 @@ from skdgp._engine.layers.network import Architecture
 from skdgp._engine.posteriors.base import Inflation, Posterior
 from skdgp._engine.posteriors.categorical import Categorical
 from skdgp._engine.posteriors.censored import Bounds, Censored
-from skdgp._engine.posteriors.classifier import Failures, LocalClassifiers, NeighborVote
+from skdgp._engine.posteriors.classifier import (
+    Failures,
+    LocalClassifiers,
+    NeighborVote,
+    NetworkClassifier,
+)
 from skdgp._engine.posteriors.deep import BorrowedMeans, DeepPosterior
 from skdgp._engine.posteriors.experts import ConstantPosterior, MixtureOfExperts
 from skdgp._engine.posteriors.layered import Layered
@@ -55,6 +60,7 @@ KINDS: dict[str, Any] = {
     "gate": MixtureOfExperts,
     "voted": NeighborVote,
     "experts": LocalClassifiers,
+    "networks": NetworkClassifier,
     "ladder": MultiFidelity,
     "categorical": Categorical,
     "noisy": Noisy,
@@ -177,6 +183,8 @@ def _contents(p: Posterior) -> State:
         case LocalClassifiers():
             parts = {"coarse": saved(p.coarse), "parts": [*map(saved, p.parts)]}
             return parts | {"centres": p.centres, "metric": p.metric}
+        case NetworkClassifier():
+            return {"gp": saved(p.shown), "networks": p.networks, "box": p.box, "metric": p.metric}
         case MultiFidelity():
             return {
                 "joint": saved(p.shared),
@@ -238,6 +246,8 @@ class Loader:
                 return cls(self(s["inner"]), *s["runs"])
             case "experts":
                 return cls(self(s["coarse"]), [*map(self, s["parts"])], s["centres"], s["metric"])
+            case "networks":
+                return cls(self(s["gp"]), s["networks"], s["box"], s["metric"])
             case "ladder":
                 shared = self(s["joint"])
                 stages = [self._stage(shared, own) for own in s["rungs"]]

@@ -28,13 +28,15 @@ from small_models import SAVED, saved, smooth
 from threadpoolctl import threadpool_info
 
 from skdgp import DeepGPRegressor, FieldRegressor, plotting
+from skdgp._engine.fitting import perceptron
+from skdgp._engine.perceptron import affine, hidden
 from skdgp._questions.likelihood import Likelihood
 from skdgp._questions.measurement import Measurement
 from skdgp.design import suggest_runs
 from skdgp.diagnostics import extrapolation, sobol_indices
 from skdgp.export import DistilledRegressor, distill, to_torch
 from skdgp.export._distillation import pupil, survey, training
-from skdgp.export._distillation.network import affine, gated, hidden
+from skdgp.export._distillation.network import gated
 from skdgp.export._distillation.policy import DISTILLATION, Round
 from skdgp.inverse import implausibility, infer_inputs, log_likelihood
 from skdgp.metrics import coverage_scorer, neg_crps_scorer
@@ -425,5 +427,5 @@ def test_the_gradients_of_training_are_those_of_autograd():
     ]:
         tensors = [torch.tensor(own, requires_grad=True) for own in layers]
         (loss(affine(tensors[-1], hidden(tensors, torch.tensor(h)))) / 9).backward()
-        for found, own in zip(training.gradients(layers, h, slopes), tensors, strict=True):
+        for found, own in zip(perceptron.gradients(layers, h, slopes), tensors, strict=True):
             assert_allclose(found, own.grad, atol=1e-10)

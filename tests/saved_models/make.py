@@ -7,10 +7,12 @@ stand for the models that users have saved.
 import pickle
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from skdgp import DeepGPRegressor, FieldRegressor
+from skdgp._engine.fitting import network_classifier
 from skdgp._engine.training import budget
 from skdgp._estimator.persistence import FORMAT_VERSION
 from skdgp.export import distill
@@ -38,6 +40,10 @@ def models(X):
     for name, y in outputs.items():
         yield name, DeepGPRegressor(**short).fit(X[:40], y[:40])
     yield "experts", DeepGPRegressor(**short).fit(X, 1.0 * (np.sin(9 * a) > 2 * b - 1))
+    narrow = patch.object(network_classifier, "WIDTHS", (12, 12))
+    with narrow, patch.object(budget, "FULL", replace(budget.FULL, band_rows=0)):
+        model = DeepGPRegressor(**short).fit(X, 1.0 * (np.sin(9 * a) > 2 * b - 1))
+    yield "networks", model
 
     rng, mean, again = np.random.default_rng(0), 1 + a + np.sin(3 * b), np.arange(60) % 20
     noises = {

@@ -23,7 +23,7 @@ from skdgp._engine.solvers.cholesky import LOG_2PI, log_normal
 LOG_NOISE_BOUNDS = (-16.0, 2.0)
 DAMPING = 0.7
 WEAKEST = 1e-6  # a site's precision, over that of its cavity
-SWEEPS = 3  # between steps for θ
+SWEEPS = 3  # between steps for θ; a rough fit takes one less
 ROUNDS = 25
 SURE = 3.0  # stds on the right side, beyond which a site has hardly any precision
 FEW_ROWS = 250  # that are all kept
@@ -91,15 +91,16 @@ def fit_sites(
 ) -> Sites:
     """With the sites settled, the regression's gradient for θ is that of the labels' evidence."""
     priors, first = kernel.priors(), Dataset(X, signs.astype(float), np.ones(len(X)))
-    sites = _propagated(kernel, first, np.arange(len(X)), signs, SWEEPS)
-    sites = _propagated(kernel, *_active(sites, X, signs), signs, SWEEPS)
+    sweeps = SWEEPS - (tolerance > TOLERANCE)
+    sites = _propagated(kernel, first, np.arange(len(X)), signs, sweeps)
+    sites = _propagated(kernel, *_active(sites, X, signs), signs, sweeps)
     value = sites.evidence - priors.loss(kernel.theta)
     for _ in range(rounds):
         optimum = Newton(sites.table, LOG_NOISE_BOUNDS).fit(sites.kernel, 2)
         active = _active(sites._replace(kernel=optimum.kernel), X, signs)
-        sites, before = _propagated(optimum.kernel, *active, signs, SWEEPS), value
+        sites, before = _propagated(optimum.kernel, *active, signs, sweeps), value
         value = sites.evidence - priors.loss(optimum.kernel.theta)
         if abs(value - before) < tolerance:
             break
-    sites = _propagated(sites.kernel, *_active(sites, X, signs), signs, SWEEPS)
+    sites = _propagated(sites.kernel, *_active(sites, X, signs), signs, sweeps)
     return sites._replace(evidence=value + optimum.evidence - optimum.log_posterior)

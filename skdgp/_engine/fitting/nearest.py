@@ -36,7 +36,7 @@ from skdgp._engine.training import progress
 from skdgp._engine.training.loop import Schedule, Trainer
 from skdgp._engine.training.problem import Problem, SearchSpace
 
-RATE = 0.05
+RATE = 0.08
 BATCH_SIZE = 128
 HIDDEN_POINTS = 48
 TRAINING_NEIGHBORS = 30  # enough to learn the kernel; predictions gain from more
@@ -127,7 +127,7 @@ def _fit_residuals(
         search.bounds["log_scale"] = low, high
         scales = params[f"log_scale.{last}"].clamp(as_tensor(low, device), as_tensor(high, device))
         params = params | {f"log_scale.{last}": scales}
-    usual = min(500 * max(n / 10_000, 1) ** 0.25, 1200) / problem.budget.speedup
+    usual = min(220 * max(n / 10_000, 1) ** 0.4, 1000) / problem.budget.speedup
     budget = min(n, usual, problem.effort.max_iter or math.inf)
     limits = parameter_bounds(problem) | dict.fromkeys(
         ("amplitude_power", "noise_power"), (0.0, 2.0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from skdgp._engine.calibration import optimism
@@ -26,9 +27,10 @@ from skdgp._engine.training.loop import Schedule, Trainer
 from skdgp._engine.training.problem import Problem
 
 RATE = 0.02
-TREND_SPEEDUP = 2
+TREND_SPEEDUP = 2  # a trend takes fewer and longer steps, since the second stage makes up for it
+TREND_TRIAL = 0.1  # of its steps, whose gain decides how many it takes in all
+TREND_GAIN = 0.3  # nats for each run, or a quarter off the error, which earns all of them
 TREND_ROWS = 100_000  # more call for no more steps, since the nearest runs say ever more
-BATCH_SIZE = 1000
 SETTLING_DRAWS = 16
 NODE_COUNTS = (4, 8, 16, 32, 64)
 NODE_TOLERANCE = 0.03  # root mean square change in the mean and the std, as a share of the std
@@ -41,12 +43,14 @@ def default_steps(n_rows: int) -> int:
 
 def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
     in_hand = sum(problem.team.each(lambda: len(problem.runs)))  # ranks must all decide alike
-    batch_size = min(problem.effort.batch_size or BATCH_SIZE, in_hand)
+    batch_size = min(problem.effort.batch_size or problem.budget.batch_rows, in_hand)
+    speedup = TREND_SPEEDUP if problem.is_trend else 1
     return Schedule(
         steps,
-        problem.effort.learning_rate or RATE * (TREND_SPEEDUP if problem.is_trend else 1),
+        problem.effort.learning_rate or RATE * speedup,
         problem.effort.tol,
-        hold_alpha=min(steps // 5, 300),
+        hold_alpha=min(steps // (5 * speedup**2), 300),
+        natural_rate=Schedule.natural_rate * speedup,
         rates=relative_rates(params) | {"log_noise": 2.0},
         bounds=parameter_bounds(problem),
         collapse=0.5 + 2 / math.sqrt(batch_size),  # small batches are noisy
@@ -54,7 +58,9 @@ def schedule_for(problem: Problem, params: Params, steps: int) -> Schedule:
 
 
 def objective_for(problem: Problem, params: Params) -> MinibatchElbo:
-    batch_size = problem.effort.batch_size or math.ceil(BATCH_SIZE / problem.team.size)
+    batch_size = problem.effort.batch_size or math.ceil(
+        problem.budget.batch_rows / problem.team.size
+    )
     return MinibatchElbo(problem, batch_size, len(params["shift"]))
 
 
@@ -74,6 +80,17 @@ def _settled(problem: Problem, trainer: Trainer) -> tuple[Params, float]:
     return params, trainer.score
 
 
+def _as_far_as_it_gains(trainer: Trainer) -> Trainer:
+    """Training gains less and less, so a trend whose first steps gain little will stay as it is."""
+    steps = trainer.schedule.steps
+    history = trainer.run(math.ceil(TREND_TRIAL * steps)).history / trainer.problem.n_rows
+    third = math.ceil(len(history) / 3)
+    gain = np.median(history[-third:]) - np.median(history[: third // 2 + 1])
+    share = np.clip(gain / TREND_GAIN, 2 * TREND_TRIAL, 1)
+    trainer.state.end = min(trainer.state.end, math.ceil(share * steps))
+    return trainer.go_on()
+
+
 def _trained(problem: Problem, warm: Params | None) -> tuple[Trainer, Params, float]:
     problem = with_room_for_misfit(problem)
     if warm and 1.5 * len(warm["shift"]) < min(problem.n_rows, layer_sizes(problem)[-1]):
@@ -81,7 +98,7 @@ def _trained(problem: Problem, warm: Params | None) -> tuple[Trainer, Params, fl
     if warm and not warm.get("alpha", warm["shift"]).any():
         warm = None  # switched-off layers do not come back
     params = warm or first_params(problem)
-    speedup: float = TREND_SPEEDUP if problem.is_trend else 1  # the second stage makes up for it
+    speedup: float = TREND_SPEEDUP if problem.is_trend else 1
     speedup *= problem.budget.speedup * (4 if warm else 1)
     n_rows = min(problem.n_rows, TREND_ROWS) if problem.is_trend else problem.n_rows
     steps = problem.effort.max_iter or int(default_steps(n_rows) / speedup)
@@ -91,7 +108,11 @@ def _trained(problem: Problem, warm: Params | None) -> tuple[Trainer, Params, fl
     if not problem.arch.n_hidden and len(params["shift"]) == problem.n_rows:
         schedule.rates["Z.0"] = 0.0  # Z = X is already exact
     objective = objective_for(problem, params)
-    trainer = Trainer(problem, "inducing", params, objective, schedule).run()
+    trainer = Trainer(problem, "inducing", params, objective, schedule)
+    if problem.is_trend and not problem.effort.max_iter:
+        _as_far_as_it_gains(trainer)
+    else:
+        trainer.run()
     if problem.team.size == 1 and len(problem.runs) == problem.n_rows <= PLACING_ROWS:
         return trainer, *_settled(problem, trainer)
     return trainer, trainer.params, trainer.score

@@ -36,9 +36,9 @@ def layer_sizes(problem: Problem) -> list[int]:
     """Inducing points in each layer."""
     chosen, n = problem.effort.n_inducing, problem.n_rows
     most = max(4, int(n / problem.budget.rows_per_trend_point)) if problem.is_trend else 256
-    return [chosen or min(max(n // 100, 64), 128)] * problem.arch.n_hidden + [
-        chosen or min(most, 256)
-    ]
+    return [
+        chosen or min(max(n // 100, problem.budget.hidden_points), 128)
+    ] * problem.arch.n_hidden + [chosen or min(most, 256)]
 
 
 def _clipped(problem: Problem, name: str, value: torch.Tensor) -> torch.Tensor:
@@ -112,7 +112,7 @@ def with_room_for_misfit(problem: Problem) -> Problem:
 
 def first_params(problem: Problem) -> Params:
     """The start, computed by the first rank on rows from all of them."""
-    few = problem.sample(START_ROWS)
+    few = problem.sample(round(START_ROWS / problem.budget.speedup**0.5))
     many = problem.sample(max(PLACING_ROWS, 4 * max(layer_sizes(problem))))
     arrays = problem.team.lead(
         lambda: {name: as_array(value) for name, value in _first_params(problem, few, many).items()}

@@ -1,4 +1,4 @@
-"""What improves on one GP classifier: the vote of the nearest runs, and local classifiers.
+"""What improves on one GP classifier: the nearest runs' vote, local classifiers, and networks.
 
 Each is a latent function whose sign is the class. Their constants are part of what a saved model
 predicts, so they cannot change without a new saved format.
@@ -6,6 +6,7 @@ predicts, so they cannot change without a new saved format.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from numpy import ndarray
 from scipy.special import ndtr
 
 from skdgp._engine.backend.arrays import Array, Subset, namespace
+from skdgp._engine.perceptron import Layers, affine, hidden
 from skdgp._engine.posteriors.base import Composite, Posterior
 from skdgp._engine.posteriors.distributions import Moments, Normals
 from skdgp._engine.posteriors.transformed import Transformed
@@ -28,6 +30,8 @@ SETTLED = 8.0  # stds, beyond which neither the GP, a local classifier nor the o
 CLOSE = 0.3  # of the farthest voter's distance, within which a run's vote grows without bound
 HANDOVER = (3.0, 7.0)  # stds from the boundary, between which local classifiers yield to the global
 REACH = 0.5  # a local classifier has a say up to 1 + REACH times the nearest one's squared distance
+FADING = 0.3  # stds of the input that matters most: so far beyond the runs, a network's z halves
+NETWORK_ROWS = 1024  # at a time, which stay in the cache
 
 
 def z_score(moments: Moments) -> Array:
@@ -140,6 +144,57 @@ class LocalClassifiers(Composite):
             rest -= weights
         total += share(self.coarse, every, rest.clip(min=0))
         return self.predict(X).mean, total
+
+
+def logits(layers: Layers, X: Array) -> Array:
+    return affine(layers[-1], hidden(layers, X.T))[0]
+
+
+def fold_of(X: ndarray, count: int) -> ndarray:
+    """A hash of each row, so that replicates share their fold and no list need be kept."""
+    return (X @ np.sqrt(1e7 * math.pi * np.arange(1, X.shape[1] + 1) + 1)).astype(int) % count
+
+
+class NetworkClassifier(Composite):
+    """For a boundary with very many runs beside it: perceptrons, each trained without one fold.
+
+    Their mean logit l gives the latent a variance of 1 and the mean z = l / (6.5 + l²/4)^¼, for
+    which Φ(z) is near the logistic function of l. It fades to 0 outside the box of the runs. The
+    latent's correlations are those of a GP classifier of some of the runs.
+    """
+
+    def __init__(
+        self, gp: Posterior, networks: Sequence[Layers], box: ndarray, metric: ndarray
+    ) -> None:
+        self.shown, self.networks, self.box, self.metric = gp, networks, box, metric
+
+    def _moments(self, X: Array, logit: Array) -> Moments:
+        xp = namespace(X)
+        beyond = xp.maximum(self.box[0] - X, 0.0) + xp.maximum(X - self.box[1], 0.0)
+        fading = 1 + ((beyond * self.metric / FADING) ** 2).sum(1)
+        return logit / (6.5 + logit * logit / 4) ** 0.25 / fading, xp.ones_like(logit)
+
+    def _logits(self, layers: Layers, X: Array) -> Array:
+        xp = namespace(X)
+        return xp.concatenate([logits(layers, x) for x in xp.blocks(X, NETWORK_ROWS)])
+
+    def predict(self, X: Array, *, variance: bool = True) -> Normals:
+        total = sum(self._logits(layers, X) for layers in self.networks)
+        return Normals.single(*self._moments(X, total / len(self.networks)))
+
+    def left_out_logits(self, X: ndarray) -> ndarray:
+        folds, found = fold_of(X, len(self.networks)), np.zeros(len(X))
+        for fold, layers in enumerate(self.networks):
+            found[folds == fold] = self._logits(layers, X[folds == fold])
+        return found
+
+    def leave_out(self, X: ndarray, rows: ndarray, groups: Groups | None = None) -> Moments:
+        return self._moments(X, self.left_out_logits(X))
+
+    def joint(self, X: ndarray, noise: bool = True) -> Moments:
+        C = self.shown.joint(X, noise)[1]
+        scale = C.diagonal() ** -0.5
+        return self.predict(X).mean, np.multiply(C, np.outer(scale, scale), out=C)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-REDUCTION = 3.5  # of the work on the experts of a large gate, whose error lies at the boundary
+REDUCTION = 5.0  # of the work on the experts of a large gate, whose error lies at the boundary
 
 
 @dataclass(frozen=True)
@@ -19,13 +19,16 @@ class Budget:
     scored_rows: int = 4000  # that are left out in turn, to calibrate and weigh the members
     deep_rows: int = 1200  # under exact hidden layers
     classifier_rows: int = 700  # of a gate's global classifier
-    local_classifier_rows: int = 1000  # of each local one
-    local_classifiers: int = 56
-    boundary_rows: int = 450_000  # among which those are chosen: about all that they can use
+    local_classifier_rows: int = 600  # of each local one
+    band_rows: int = 10_000  # near the boundary, beyond which networks are better than local GPs
+    network_steps: int = 3000  # for each of those on 100,000 runs; they grow as the runs' root
+    voting_rows: int = 450_000  # that a gate keeps, to be sure of their sides
     parallel_rows: int = 2400  # from which a gate's parts get a process each, and less work
     stage_rows: int = 400  # of a level with a multi-fidelity stage
     n_neighbors: int = 48
     rows_per_trend_point: float = 8.0  # at least, or a trend would leave no honest residuals
+    hidden_points: int = 64  # at least, in each hidden layer of a sparse GP
+    batch_rows: int = 1000  # in each of its steps
     trend_nodes: int = 4  # every run passes through the trend, whose errors the residuals absorb
     speedup: float = 1.0  # divides the steps of training
 
@@ -39,9 +42,12 @@ class Budget:
             refining_sample=max(self.search_rows, round(self.refining_sample / root)),
             search_effort=self.search_effort / root,
             scored_rows=round(self.scored_rows / root),
-            boundary_rows=2 * self.boundary_rows // 5,
-            n_neighbors=round(self.n_neighbors / root),
+            network_steps=round(self.network_steps / root),
+            voting_rows=2 * self.voting_rows // 5,
+            n_neighbors=2 * self.n_neighbors // 5,
             rows_per_trend_point=self.rows_per_trend_point * REDUCTION,
+            hidden_points=self.hidden_points // 2,
+            batch_rows=self.batch_rows // 2,
             trend_nodes=1,
             speedup=REDUCTION,
         )

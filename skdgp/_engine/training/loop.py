@@ -21,7 +21,6 @@ from skdgp._engine.training.problem import Bounds, Problem
 Objective = Callable[[Params, np.random.Generator], Tensor]
 
 NATURAL = ("precision", "shift")  # their "gradient" is the natural one, and is followed as it is
-NATURAL_STEP = 0.1
 ADAM_DECAYS = (0.9, 0.99)
 COOLING_SHARE = 0.35  # the last part of training, in which steps shrink towards zero
 PATIENCE = 3  # windows without a gain of tol, after which cooling starts
@@ -34,6 +33,7 @@ class Schedule:
     rate: float
     tol: float | None = None  # per row
     hold_alpha: int = 0  # steps
+    natural_rate: float = 0.1
     rates: dict[str, float | Tensor] = field(default_factory=dict)  # multiples of rate, by name
     bounds: Bounds = field(default_factory=dict)
     score: str = "ELBO"
@@ -172,7 +172,7 @@ class Trainer:
         unbias = math.sqrt(1 - b ** (step + 1)) / (1 - a ** (step + 1))
         warming = min(1.0, (step + 1) / 10)  # Adam's first steps are all of full length
         state.values[:n_adam].addcmul_(direction, self.rates, value=size * unbias * warming)
-        state.values[n_adam:].add_(packed[n_adam:-1], alpha=NATURAL_STEP * size)
+        state.values[n_adam:].add_(packed[n_adam:-1], alpha=self.schedule.natural_rate * size)
         for name, (low, high) in self.limits.items():
             self.leaves[name].detach().clamp_(low, high)
         state.history.append(float(packed[-1]))

@@ -12,34 +12,13 @@ import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.backend.libraries import Array, library
-
-Layers = list[ndarray]  # each (outputs, inputs + 1), with the bias last
+from skdgp._engine.perceptron import Layers, affine, hidden
 
 FARTHEST = 1e12  # widths of the box
 GROWTH = 10.0  # of the std, in y's stds for each width of the box: three times a line's slope
 UNSEEN = 2**0.5 / GROWTH  # a new level's distance, for the std between two unrelated values
 GATE = 4.0  # multiplies a gate's logit, so that training soon makes it steep
 LOG_RANGE = 30.0  # of a std about y's, beyond which nothing was learnt
-
-
-def affine(layer: Array, h: Array) -> Array:
-    z = layer[:, :-1] @ h
-    z += layer[:, -1:]
-    return z
-
-
-def activation(z: Array) -> Array:
-    """z / (1 + z²): smooth, and in float64 several times as quick as any with an exponential."""
-    below = z * z
-    below += 1
-    return z / below
-
-
-def hidden(layers: Layers, h: Array) -> Array:
-    """The input of the last layer."""
-    for layer in layers[:-1]:
-        h = activation(affine(layer, h))
-    return h
 
 
 def sigmoid(z: Array) -> Array:

@@ -12,11 +12,13 @@ from numpy.random import Generator
 from scipy.special import logit, ndtr, ndtri
 from sklearn.utils import gen_batches
 
+from skdgp._engine.fitting.perceptron import started
+from skdgp._engine.perceptron import Layers
 from skdgp._engine.training import progress
 from skdgp._estimator.description import describe
 from skdgp.export._distillation import training
 from skdgp.export._distillation.correlation import Correlation, standardised
-from skdgp.export._distillation.network import LOG_RANGE, Layers, Network, mean_and_clues
+from skdgp.export._distillation.network import LOG_RANGE, Network, mean_and_clues
 from skdgp.export._distillation.policy import DISTILLATION, Round
 from skdgp.export._distillation.survey import BLOCK_ELEMENTS, BLOCK_ROWS, Survey, rms
 
@@ -110,7 +112,7 @@ class Pupil:
         stds = rms(labels.std, 1)[:, None] if survey.is_wide else labels.std
         widths = np.hypot(survey.quiet_share * stds, DISTILLATION.goal[1])
         sizes = [labels.features.shape[1], *[plan.width] * DEPTH, 3 * labels.coefficients.shape[1]]
-        layers = training.started(sizes, self.rng, self.mean_layers)
+        layers = started(sizes, self.rng, self.mean_layers)
         if not self.mean_layers:  # or the two sides of a gate would stay alike
             layers[-1] += 0.02 * self.rng.standard_normal(layers[-1].shape)
 
@@ -139,7 +141,7 @@ class Pupil:
         wanted = np.hypot(errors, labels.std), np.hypot(errors, labels.quiet_std), labels.failure
         width = STD_WIDTH * (1 + (k > 1))
         sizes = [clues.shape[1], width, width, sum(own.shape[1] for own in wanted)]
-        layers = training.started(sizes, self.rng)
+        layers = started(sizes, self.rng)
         layers[-1][:k, -1] = np.log(rms(wanted[0]))
 
         def slopes(rows: ndarray, z: ndarray) -> ndarray:
