@@ -24,6 +24,10 @@ class StructurePolicy:
     least_gain: float = 1.0
     least_level_gain: float = 0.3
     least_nu_gain: float = 0.1
+    negligible_gain: float = 0.002  # nats a run, which would make errors smaller by 0.2%
+    # A choice that lost clearly seldom wins later, unless the kernel has much improved meanwhile.
+    clear_loss: float = 3.0  # nats: odds of 20 to 1
+    fresh_gain: float = 0.3  # nats a run: errors smaller by a quarter
     pruning: tuple[float, ...] = (0.3, 1.5, 5.0)  # Wald's test is rough, so try it at three sizes
     fewest_values: int = 5  # of a warped input; fewer could move anywhere, with no run to object
     runs_per_trait: float = 2.5  # for each value of the levels' traits, or those would fit anything
@@ -60,6 +64,7 @@ class GatePolicy:
     least_tied: float = 0.08  # of the distinct inputs, at one y; a few ties come from rounding
     region: float = 0.75  # of the cost of random labels, below which tied runs fill a region
     least_gain: float = 5.0  # nats over the plain kernel, since the best of several splits is taken
+    telling_runs: int = 100  # on which Geary's test seldom misses the errors beside a jump
     relevance: float = 30.0  # times the shortest length scale, beyond which an input is ignored
     sharp: float = 0.05  # the most blur of a true jump, at which it would be 0
     # A continuous member has placed a true jump with the help of every run, so leaving one out
@@ -119,6 +124,7 @@ class NoisePolicy:
     skewnesses: tuple[float, float] = (0.2, 2.83)  # a gamma's, from nearly normal to χ² of 1 degree
     most_wild: float = 0.3  # of the runs, that contaminate the others; more are themselves the norm
     wild_ratios: tuple[float, float] = (3.0, 100.0)  # of their stds: less is an ordinary heavy tail
+    shape_leeway: float = 0.05  # nats a run, by which Tukey's may trail and another shape still win
     plain: float = 3.0  # Jarque and Bera's statistic, below which no shape could repay its cost
 
 

@@ -3,6 +3,7 @@
 It may import the engine, and never the estimator itself.
 """
 
+import gc
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -43,4 +44,10 @@ else:
         """These modules bring in torch, which takes seconds, so each waits for its first use."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return import_module(f"{__name__}.{name}")
+        collecting = gc.isenabled()
+        gc.disable()  # its passes over torch's new objects would take a third of the time
+        try:
+            return import_module(f"{__name__}.{name}")
+        finally:
+            if collecting:
+                gc.enable()

@@ -15,6 +15,7 @@ from skdgp._engine.calibration import coverage_factor, optimism
 from skdgp._engine.fields.policy import FIELDS
 from skdgp._engine.fields.shared import correlation_root
 from skdgp._engine.posteriors.distributions import Moments
+from skdgp._engine.training import budget
 from skdgp._predictive import noise_option, predict_mean_std, unwrap
 from skdgp._regressor import DeepGPRegressor
 
@@ -69,12 +70,19 @@ def _by_folds(estimator: Any, X: Any, y: ndarray, rows: ndarray, seed: int) -> n
 
 
 def validated(
-    estimator: Any, X: Any, values: ndarray, noise: ndarray, rows: ndarray, seed: int
+    estimator: Any,
+    X: Any,
+    n_components: int,
+    values: ndarray,
+    noise: ndarray,
+    rows: ndarray,
+    seed: int,
 ) -> Validated:
     """Fit a coefficient, with its imputation variances as known ``noise``, and cross-validate."""
     unit, model = float(values.std()) or 1.0, _seeded(estimator, seed)
     ours, y = isinstance(model, DeepGPRegressor), values / unit
-    model.fit(X, y, **({"noise_variance": noise / unit**2} if ours and noise.any() else {}))
+    with budget.shared_by(n_components):
+        model.fit(X, y, **({"noise_variance": noise / unit**2} if ours and noise.any() else {}))
     inner, inflation, factor = unwrap(model)[0], 1.0, 1.0
     if isinstance(inner, DeepGPRegressor) and inner.conditioning_ != "inducing":
         mean, std = (own[rows] for own in inner._leave_one_out())

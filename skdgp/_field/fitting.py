@@ -102,7 +102,7 @@ class _Fit:
         variances = np.zeros_like(self.scores[:, own])
         if self.factors:
             variances = self.factors.impute(np.zeros_like(self.Z), self.scattered, self.W[own])
-        work, fit = [], partial(validated, self.plan.estimator, self.X)
+        work, fit = [], partial(validated, self.plan.estimator, self.X, stop)
         for j, noise in enumerate(variances.T, own.start):
             job = partial(fit, self.scores[:, j].copy(), noise, self.rows, self.plan.seed + j)
             work.append(jobs.Job(f"component {j + 1} of {stop}", job))

@@ -11,18 +11,26 @@ from reference import NUS
 
 from skdgp import DeepGPRegressor
 from skdgp._engine.backend.threads import one_thread
-from skdgp._engine.fitting import evidence
+from skdgp._engine.fitting import deep, evidence
 from skdgp._engine.fitting import expectation_propagation as classifier
 from skdgp._engine.fitting.likelihood import MarginalLikelihood
 from skdgp._engine.kernels import packing as pairs
-from skdgp._engine.kernels.cross import CrossCovariance, OneRow, SeveralMeans
+from skdgp._engine.kernels.cross import CrossCovariance, OneRow
 from skdgp._engine.kernels.gram import Gram
 from skdgp._engine.kernels.nonstationary import Points
+from skdgp._engine.kernels.output_warping import Logit, OutputWarping
 from skdgp._engine.kernels.structure import Kernel
 from skdgp._engine.kernels.terms import ANOVA, ARD, Projected, Trend
 from skdgp._engine.layers import covariance as dense
-from skdgp._engine.layers.network import Output
+from skdgp._engine.layers.network import Architecture, Output
+from skdgp._engine.posteriors.base import Inflation
+from skdgp._engine.posteriors.mixture import Ensemble
+from skdgp._engine.posteriors.model_error import ModelError, WithModelError
+from skdgp._engine.posteriors.one_row import QuickRow
+from skdgp._engine.posteriors.stationary import StationaryPosterior
+from skdgp._engine.posteriors.transformed import Mapping
 from skdgp._engine.runs import Batch, Dataset
+from skdgp._engine.support import Support
 
 RNG = np.random.default_rng(0)
 X = RNG.uniform(-1.7, 1.7, (23, 3))
@@ -48,24 +56,93 @@ def test_panels_give_the_derivatives_of_the_whole_matrix(monkeypatch, nu, fixed)
         assert_allclose(found, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize(("nu", "terms"), list(itertools.product(NUS, [TERMS, TERMS[-1:]])))
-def test_the_quick_path_for_one_row_is_the_kernel(nu, terms):
-    kernel = kernel_of(nu, terms)
-    stack = OneRow(kernel, X)
-    for U in (X[:1], np.array([[0.3, -2.0, 1.1]]), np.array([[1e6, 0.0, -3.0]])):
-        expected = kernel.matrix(U, X)[0]
-        assert_allclose(stack.covariances(U), expected, atol=1e-13)
-        assert_allclose(sum(stack.covariances_and_change(U)), expected, atol=1e-13)
-        assert_allclose(stack.diagonal(U), kernel.diagonal(U)[0])
-
-
-@pytest.mark.parametrize("terms", [TERMS, TERMS[-1:], [ANOVA((0, 1)), *TERMS]])
-def test_the_means_of_several_kernels_at_one_row_are_each_ones_own(terms):
-    rng, first, row = np.random.default_rng(0), kernel_of(2.5, terms), np.array([[0.3, -2.0, 1.1]])
-    kernels = [first.at(first.theta + 0.3 * rng.normal(size=len(first.theta))) for _ in range(3)]
+@pytest.mark.parametrize("compensated", [False, True])
+@pytest.mark.parametrize(
+    "kernels",
+    [
+        *([kernel_of(nu, terms)] for nu in NUS for terms in (TERMS, TERMS[-1:])),
+        [kernel_of(2.5), kernel_of(2.5, TERMS[-1:]), kernel_of(0.5, TERMS[2:]), kernel_of(2.5)],
+        [Kernel(1.5, {ARD((0, 2)): np.zeros(3)}, -2.0), kernel_of(math.inf, TERMS[3:4])],
+    ],
+)
+def test_one_row_under_several_kernels_has_each_ones_own_covariances(kernels, compensated):
+    rng = np.random.default_rng(0)
     crosses = [CrossCovariance(k, k.points(X), rng.normal(size=len(X))) for k in kernels]
-    expected = [c.kernel.matrix(c.kernel.points(row), c.points) @ c.weights for c in crosses]
-    assert_allclose(SeveralMeans(crosses)(row), expected)
+    crosses[0].ill_conditioned = compensated
+    one = OneRow(crosses)
+    for row in (X[:1], np.array([[0.3, -2.0, 1.1]]), np.array([[1e6, 0.0, -3.0]])):
+        for own, mean, k, prior in zip(crosses, *one(one.points(row)), strict=True):
+            U = own.kernel.points(row)
+            expected = own.kernel.matrix(U, own.points)[0]
+            assert_allclose(k, expected, atol=1e-12)
+            assert_allclose(mean, expected @ own.weights, atol=1e-11)
+            assert_allclose(prior, own.kernel.diagonal(U)[0])
+
+
+@pytest.mark.parametrize(
+    "warping",
+    [
+        None,
+        OutputWarping.affine(2.0, 3.0),
+        OutputWarping.of(np.array([0.5, 4.0]), 0.0, 0.0).flattened(0.3),
+        OutputWarping.of(np.array([0.5, 4.0]), 0.0, 5.0, guess=True),
+        OutputWarping.of(np.array([0.5, 4.0]), 0.5, 0.0),
+        Logit.beyond(np.array([0.5, 4.0]), 0.1, 0.2),
+    ],
+)
+def test_the_quick_moments_of_one_row_are_those_among_many(warping):
+    table = Dataset(X, np.sin(X.sum(1)), np.zeros(len(X)))
+    first, second, *refits = (
+        StationaryPosterior(kernel_of(nu, TERMS[i:]), table).inflated(Inflation(1.3, 0.8))
+        for i, nu in enumerate(NUS)
+    )
+    parts = [
+        WithModelError(
+            first, Mapping(None, warping), ModelError(refits, 0.4, Support.of(X), 0.3, 2)
+        ),
+        WithModelError(second, Mapping(None, warping), ModelError([], 0.0, None, 1.0)),
+    ]
+    model, rows = Ensemble(parts, [0.7, 0.3], {}), np.array([[0.3, -1.0, 1.1], [2.5, 0.0, -3.0]])
+    together = model.predict(rows)
+    for i, row in enumerate(rows):
+        alone = model.predict(row[None])
+        assert isinstance(alone, QuickRow)
+        assert_allclose(np.ravel(alone.moments), np.array(together.moments)[:, i], rtol=1e-9)
+        assert_allclose(model.predict(row[None], variance=False).mean, alone.mean, rtol=1e-12)
+        assert_allclose(alone.quantile(0.1, 1), together.quantile(0.1, 1)[i], rtol=1e-9)
+        assert_allclose(alone.without_noise().variance, together.without_noise().variance[i])
+
+
+def layer_params(rng, names, m, scales):
+    shapes = {"log_scale.0": (3,), "log_scale.1": (scales,), "alpha": (1, 1), "mean.0": (1, m)}
+    shapes |= {"log_std.0": (1, m), "shear.0": (1, m, m), "log_variance": (), "log_noise": ()}
+    shapes |= {name: {"log_alpha_std": (1, 1), "offset": ()}.get(name, (1,)) for name in names}
+    drawn = {name: rng.normal(-("log" in name), 0.4, shape) for name, shape in shapes.items()}
+    return drawn | {"Z.0": X[:m].copy()}
+
+
+@pytest.mark.parametrize("nu", NUS)
+@pytest.mark.parametrize(
+    ("names", "scales", "patch"),
+    [
+        (["log_alpha_std", "beta", "gamma", "offset"], 3, 23),
+        (["beta", "offset"], 1, 15),
+        ([], 3, 23),
+    ],
+)
+def test_one_hidden_layer_in_numpy_has_the_elbo_and_gradient_of_autograd(
+    monkeypatch, nu, names, scales, patch
+):
+    monkeypatch.setattr(pairs, "PANEL_ROWS", 7 if names else 100)
+    params = layer_params(np.random.default_rng(0), names, 9, scales)
+    data = Batch(*map(torch.tensor, (X, np.sin(X.sum(1)), np.linspace(0, 0.1, len(X)))))
+    elbo = deep.ExactElbo(Architecture(2, nu, alpha_prior=(0.5, 2.0)), data, None, patch)
+    leaves = {name: torch.tensor(own, requires_grad=True) for name, own in params.items()}
+    (expected := elbo(leaves, np.random.default_rng(1))).backward()
+    value, gradient = deep._OneLayerElbo(elbo)(params, np.random.default_rng(1))
+    assert_allclose(value, expected.item())
+    for name in set(params) - {"Z.0"}:
+        assert_allclose(gradient[name].ravel(), leaves[name].grad.ravel(), rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("panel_rows", [7, 128])
@@ -88,8 +165,11 @@ def test_the_fused_evidence_and_its_gradient(monkeypatch, panel_rows, width, var
 
     with one_thread():
         fused = results(evidence.log_evidence(output, offset, data, 2.5))
+        # Probes Z for which ZZᵀ is the identity, and not only on average, leave no error.
+        probes = torch.tensor(np.linalg.qr(rng.normal(size=(n + 4, n)))[0].T)
+        probed = results(evidence.log_evidence(output, offset, data, 2.5, probes))
     plain = results(dense.log_evidence(output, offset, data, 2.5, None))
-    for found, expected in zip(fused, plain, strict=True):
+    for found, expected in zip(fused + probed, plain * 2, strict=True):
         assert_allclose(found.detach(), expected.detach(), atol=1e-8)
 
 

@@ -26,10 +26,14 @@ def normal(rng: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Te
     return torch.as_tensor(rng.standard_normal(shape), dtype=like.dtype, device=like.device)
 
 
-def paired_normal(rng: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
+def antithetic(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Normal draws in antithetic pairs along the first axis."""
-    half = normal(rng, (-(-shape[0] // 2), *shape[1:]), like)
-    return torch.cat([half, -half])[: shape[0]]
+    half = rng.standard_normal((-(-shape[0] // 2), *shape[1:]))
+    return np.concatenate([half, -half])[: shape[0]]
+
+
+def paired_normal(rng: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    return torch.as_tensor(antithetic(rng, shape), dtype=like.dtype, device=like.device)
 
 
 def subset(rng: np.random.Generator, n_rows: int, size: int) -> np.ndarray:
@@ -37,6 +41,11 @@ def subset(rng: np.random.Generator, n_rows: int, size: int) -> np.ndarray:
     if size >= n_rows:
         return np.arange(n_rows)
     return np.sort(rng.choice(n_rows, size, replace=False, shuffle=False))
+
+
+def stratified(count: int, rng: np.random.Generator) -> np.ndarray:
+    """Uniform numbers, one from each of ``count`` equal strata, in random order."""
+    return (rng.permutation(count) + rng.random()) / count
 
 
 def _scrambled_sobol(seed: np.random.SeedSequence, count: int, n_dims: int) -> np.ndarray:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy import ndarray
 from torch import Tensor
 
-from skdgp._engine.backend.arrays import as_tensor
-from skdgp._engine.fitting import evidence
+from skdgp._engine.backend.arrays import as_array, as_tensor
+from skdgp._engine.fitting import evidence, one_layer
 from skdgp._engine.fitting.initialization import (
     initial_params,
     parameter_bounds,
@@ -26,12 +27,15 @@ from skdgp._engine.posteriors.deep import DeepPosterior
 from skdgp._engine.posteriors.layered import grouped
 from skdgp._engine.runs import Batch
 from skdgp._engine.training import progress
-from skdgp._engine.training.loop import Schedule, Trainer
+from skdgp._engine.training.checkpoint_file import Arrays
+from skdgp._engine.training.loop import Differentiated, Schedule, Trainer
 from skdgp._engine.training.problem import Problem
 
 RATE = 0.06
-FACTOR_ELEMENTS = 6 * 2**20  # in the Cholesky factors of all nodes together
+FACTOR_ELEMENTS = 2**22  # in the Cholesky factors of all nodes together, which a std's time follows
 MAX_NODES = 16
+NUMPY_ROWS = 500  # beyond which autograd's overhead is slight, and K⁻¹ is worth estimating
+PROBES = 32  # the variance that they add to the gradient is the Fisher information over this
 COMPARED_AFTER = 0.55  # of a pilot's steps, after which only the leader goes on
 LEAST_FIRST_LOG_NOISE = -9.0  # some slack, until the hidden layer has found its shape
 
@@ -50,24 +54,53 @@ class ExactElbo:
     def __call__(self, params: Params, rng: np.random.Generator) -> Tensor:
         network, data, fixed = Network(self.arch, params), self.data, self.fixed
         if self.size < len(data):
-            steps = (data.X - data.X[rng.integers(len(data))]) / network.input_log_scale().exp()
-            rows = steps.square().sum(1).argsort(stable=True)[: self.size]
+            rows = _patch(as_array(data.X / network.input_log_scale().exp()), self.size, rng)
             data, fixed = data[rows], fixed and [matrix[rows][:, rows] for matrix in fixed]
         output = Paths(network, network.path_noise(rng, self.n_draws))(data.X)
         if fixed is None:
-            fit = evidence.log_evidence(output, network.offset, data, self.arch.nu)
+            probes = None
+            if self.size > NUMPY_ROWS:
+                signs = 2 * rng.integers(2, size=(self.size, PROBES)) - 1
+                probes = as_tensor(signs / math.sqrt(PROBES), data.X.device)
+            fit = evidence.log_evidence(output, network.offset, data, self.arch.nu, probes)
         else:
             fit = log_evidence(output, network.offset, data, self.arch.nu, fixed)
         return len(self.data) / self.size * fit.mean() - network.penalty()
+
+
+class _OneLayerElbo(Differentiated):
+    """The same estimate, where ``one_layer`` suits it."""
+
+    def __init__(self, elbo: ExactElbo) -> None:
+        self.elbo, self.runs = elbo, [as_array(own) for own in vars(elbo.data).values()]
+
+    def __call__(self, params: Arrays, rng: np.random.Generator) -> tuple[float, Arrays]:
+        elbo, (X, y, known_noise) = self.elbo, self.runs
+        rows = _patch(X * np.exp(-params["log_scale.1"]), elbo.size, rng)
+        runs, weight = (X[rows], y[rows], known_noise[rows]), len(y) / elbo.size
+        return one_layer.elbo_and_gradient(elbo.arch, params, runs, weight, elbo.n_draws, rng)
+
+
+def _patch(points: ndarray, size: int, rng: np.random.Generator) -> ndarray | slice:
+    if size == len(points):
+        return slice(None)
+    steps = points - points[rng.integers(len(points))]
+    return np.square(steps).sum(1).argsort(kind="stable")[:size]
+
+
+def _quickest(elbo: ExactElbo) -> ExactElbo | _OneLayerElbo:
+    quick = one_layer.suits(elbo.arch) and elbo.fixed is None and elbo.data.X.is_cpu
+    return _OneLayerElbo(elbo) if quick and elbo.size <= NUMPY_ROWS else elbo
 
 
 def _n_hidden_points(problem: Problem, n: int) -> int:
     return min(n, problem.effort.n_inducing or min(max(n // 4, 64), 160))
 
 
-def _default_steps(n: int) -> int:
+def _default_steps(problem: Problem) -> int:
     """Few runs settle quickly, and many make each step slow."""
-    return max(40, min(6 * n, 220, round(80 * (1000 / n) ** 1.3)))
+    n = problem.n_rows
+    return max(40, round(min(6 * n, 180, 70 * (1000 / n) ** 1.3) / problem.budget.layer_speedup))
 
 
 def _trainer(
@@ -77,13 +110,13 @@ def _trainer(
     rates: dict[str, float | Tensor] = {name: 0.0 for name in params if name.startswith("Z.")}
     schedule = Schedule(
         steps,
-        problem.effort.learning_rate or RATE,
+        problem.effort.learning_rate or RATE * problem.budget.layer_speedup,
         problem.effort.tol,
         hold_alpha,
         rates=rates | {"log_noise": 2.0},
         bounds=parameter_bounds(problem),
     )
-    return Trainer(problem, stage, params, elbo, schedule)
+    return Trainer(problem, stage, params, _quickest(elbo), schedule)
 
 
 def _objective(problem: Problem) -> ExactElbo:
@@ -123,7 +156,8 @@ def pilots(problem: Problem, stationary: Kernel, count: int) -> list[Pilot]:
         start["log_noise"] = start["log_noise"].clamp_min(LEAST_FIRST_LOG_NOISE)
     n, found = len(data), []
     sizes = [_n_hidden_points(problem, n)] * problem.arch.n_hidden
-    steps = min(problem.effort.max_iter or 400, min(3 * n + 10, max(80, n // 10)))
+    usual = min(3 * n + 10, max(72, n / 14)) / problem.budget.layer_speedup
+    steps = min(problem.effort.max_iter or 400, round(usual))
     in_patches = ExactElbo(problem.arch, data, elbo.fixed, PILOT_ROWS)
     patterns = [-roughness(errors), standardized(data.y)]
     for i, pattern in enumerate(patterns[: 1 if problem.arch.warps else count]):
@@ -161,9 +195,11 @@ def without_layers(problem: Problem, kernel: Kernel) -> DeepPosterior:
 
 
 def fit_deep(problem: Problem, start: Params, *, warm: bool) -> Fit:
-    steps = problem.effort.max_iter or _default_steps(problem.n_rows) // (4 if warm else 1)
+    steps = problem.effort.max_iter or _default_steps(problem) // (4 if warm else 1)
     trainer = _trainer(problem, "exact", start, _objective(problem), steps, hold_alpha=0).run()
-    count = min(MAX_NODES, max(2, FACTOR_ELEMENTS // len(problem.runs) ** 2 // 2 * 2))
+    n = len(problem.runs)
+    least = 4 if n <= problem.budget.deep_rows else 2
+    count = min(MAX_NODES, max(least, FACTOR_ELEMENTS // n**2 // 2 * 2))
     posterior = _posterior(problem, trainer.params, count)
     noise, counts = float(posterior.runs.noise.mean()), _count_fitted(posterior.network)
     return Fit(posterior, trainer.history, trainer.score, noise, trainer.converged, *counts)

@@ -53,10 +53,16 @@ class _Evidence(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, h: Tensor | None, noise: Tensor, y: Tensor, nu: float
+        ctx: Any,
+        x: Tensor,
+        h: Tensor | None,
+        noise: Tensor,
+        y: Tensor,
+        nu: float,
+        probes: Tensor | None,
     ) -> Tensor:
         points, n, training = Points(x, h), y.shape[-1], any(ctx.needs_input_grad)
-        ctx.panels, ctx.points = [], points
+        ctx.panels, ctx.points, ctx.probes = [], points, probes
         for start, stop in panels(n, PANEL_ROWS):
             own, rest = slice(start, stop), slice(start, n)
             block = evaluate(points.rows(own), points.rows(rest), nu, training, not training)
@@ -75,12 +81,21 @@ class _Evidence(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        w = torch.linalg.solve_triangular(ctx.L.mT, ctx.white, upper=True)
-        precision, (x, h) = _upper_inverse(ctx.L), ctx.points
+        white, probes, (x, h) = ctx.white, ctx.probes, ctx.points
+        if probes is not None:
+            white = torch.cat([white, probes.expand(*white.shape[:-1], -1)], -1)
+        V = torch.linalg.solve_triangular(ctx.L.mT, white, upper=True)
+        w, U = V[..., :1], torch.cat([-V[..., :1], V[..., 1:]], -1)
+        # K⁻¹ − wwᵀ is U Vᵀ, plus the precision where no probes stand for that.
+        precision = _upper_inverse(ctx.L) if probes is None else None
         grad, totals = grad[..., None], [v if v is None else torch.zeros_like(v) for v in (x, h)]
-        by_noise = 0.5 * grad * (w[..., 0].square() - diagonal(precision))
+        by_noise = (
+            -0.5 * grad * ((U * V).sum(-1) + (0 if precision is None else diagonal(precision)))
+        )
         for own, rest, block in ctx.panels:
-            G = torch.addcmul(precision[..., own, rest], w[..., own, :], w.mT[..., rest], value=-1)
+            G = U[..., own, :] @ V[..., rest, :].mT
+            if precision is not None:
+                G.add_(precision[..., own, rest])
             square = G.mul_(-grad[..., None])[..., : own.stop - own.start]
             square.mul_(lower_mask(square, 0.5).mT)  # an entry above the diagonal counts twice
             parts = block.pullback(G)
@@ -88,14 +103,20 @@ class _Evidence(torch.autograd.Function):
                 if total is not None:
                     view = total[..., rows, :]
                     view.add_(part.sum_to_size(view.shape))
-        return *totals, by_noise, -grad * w[..., 0], None
+        return *totals, by_noise, -grad * w[..., 0], None, None
 
 
-def log_evidence(output: Output, offset: Tensor | float, data: Batch, nu: float) -> Tensor:
-    """The amplitudes divide y and the noise, which spares every pair of runs a product."""
+def log_evidence(
+    output: Output, offset: Tensor | float, data: Batch, nu: float, probes: Tensor | None = None
+) -> Tensor:
+    """The amplitudes divide y and the noise, which spares every pair of runs a product.
+
+    With ``probes`` Z (n, k), for which E ZZᵀ = I, the gradient has L⁻ᵀZ ZᵀL⁻¹ in place of K⁻¹. That
+    is Hutchinson's (1989) estimate of the trace, which has no bias and costs n²k, not n³.
+    """
     (x, h), amplitude, noise = output
     shape = (x if h is None else h).shape[:-1]
     amplitude = amplitude.expand(shape)
     noise = (noise + data.known_noise) / amplitude.square()
     noise, y = torch.hypot(noise, noise.new_tensor(ROUNDING)), (data.y - offset) / amplitude
-    return _Evidence.apply(x, h, noise, y, nu) - amplitude.log().sum(-1)
+    return _Evidence.apply(x, h, noise, y, nu, probes) - amplitude.log().sum(-1)

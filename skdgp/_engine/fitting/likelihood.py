@@ -32,7 +32,8 @@ class MarginalLikelihood(Gram):
             for levels, B in kernel.level_matrices.items()
         ]
         self._products = list(accumulate([total, *self._by_levels], np.multiply))
-        super().__init__(kernel, table, upper=partial(pairs.unpacked, self._products[-1]))
+        K = self._products[-1]
+        super().__init__(kernel, table, upper=partial(pairs.unpacked, K), prior=pairs.diagonal(K))
 
     def derivatives(self) -> tuple[ndarray, ndarray]:
         """The gradient of the negative log likelihood, and its average information matrix.
@@ -68,8 +69,9 @@ class MarginalLikelihood(Gram):
             found[0, 0] += by_prior @ pairs.diagonal(part.K)
             size = found.shape[1] - len(own)
             columns.append(found[:, :size])
-            by_warping[:, own] += found[:, size:]
-        last = np.append(by_noise @ rate, by_log_noise[1])[:, None]
+            if own:
+                by_warping[:, own] += found[:, size:]
+        last = np.concatenate([[by_noise @ rate], by_log_noise[1]])[:, None]
         stacked = np.concatenate([*columns, *by_levels, by_warping, last], 1)
         white = self.solver.whiten(stacked[1:])
         return 0.5 * stacked[0], 0.5 * white.T @ white
@@ -90,14 +92,16 @@ def likeliest(
     held = noise_bounds[0] if noise_bounds[0] == noise_bounds[1] else -math.inf
     scale_free = table.fixed is None and math.exp(held) + table.known_noise.max() < NEGLIGIBLE_NOISE
 
-    def tried(kernel: Kernel) -> tuple[float, Kernel]:
-        kernel = replace(kernel, log_noise=float(np.clip(kernel.log_noise, *noise_bounds)))
+    def tried(kernel: Kernel) -> tuple[float, Kernel, float]:
         try:
             state = Gram(kernel, table)
         except NumericalError:
-            return -math.inf, kernel
+            return -math.inf, kernel, 1.0
         misfit = state.misfit + 1e-12 if scale_free else 1.0
         gain = 0.5 * len(table.y) * (misfit - 1 - math.log(misfit))
-        return state.log_likelihood + gain, kernel.scaled(misfit)
+        return state.log_likelihood + gain, kernel, misfit
 
-    return max(map(tried, kernels), key=lambda option: option[0])[1]
+    low, high = noise_bounds
+    bounded = (replace(own, log_noise=min(max(own.log_noise, low), high)) for own in kernels)
+    _, best, misfit = max(map(tried, bounded), key=lambda option: option[0])
+    return best.scaled(misfit)

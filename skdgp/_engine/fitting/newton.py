@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy.linalg import lapack
 
+from skdgp._engine import policy
 from skdgp._engine.fitting.likelihood import MarginalLikelihood
 from skdgp._engine.kernels.hyperpriors import Hyperpriors
 from skdgp._engine.kernels.structure import Kernel
@@ -18,15 +20,23 @@ from skdgp._engine.runs import Dataset
 from skdgp._engine.solvers.cholesky import NumericalError
 
 TOLERANCE = 0.05  # nats
-MARGIN = 3.0  # nats short of its goal, within which a kernel is still worth finishing
+HOPE = 6.0  # times its last step's gain, which is about the most that a fit still has to gain
+MARGIN = 1.5  # nats short of its goal, within which a kernel is still worth finishing
 LONGEST_STEP = 1.0  # in prior widths
 TRIES = 4  # ever shorter steps, before the fit counts as settled
 
 
 def _occam(information: ndarray, width: ndarray) -> float:
     """Minus the log Occam factor (MacKay 1992): the nats by which the runs narrow θ's prior."""
-    shrinkage = np.eye(len(width)) + information * np.outer(width, width / 2)
-    return 0.5 * float(np.linalg.slogdet(shrinkage)[1])
+    shrinkage = information * (width[:, None] * (width / 2))
+    shrinkage.flat[:: len(width) + 1] += 1
+    return 0.5 * float(np.log(np.abs(lapack.dgetrf(shrinkage)[0].diagonal())).sum())
+
+
+def _step(information: ndarray, ridge: ndarray, gradient: ndarray, moving: ndarray) -> ndarray:
+    H = information * (moving[:, None] & moving)
+    H.flat[:: len(H) + 1] += ridge
+    return -lapack.dgesv(H, gradient * moving, overwrite_a=True)[2]
 
 
 class Optimum(NamedTuple):
@@ -34,14 +44,10 @@ class Optimum(NamedTuple):
 
     kernel: Kernel
     log_posterior: float  # up to the priors' constants
+    evidence: float  # the runs' log probability, with θ integrated out by Laplace's approximation
     information: ndarray  # of the runs about θ
     prior_curvature: ndarray
     n_steps: int
-
-    @property
-    def evidence(self) -> float:
-        """The log probability of the runs, with θ integrated out by Laplace's approximation."""
-        return self.log_posterior - _occam(self.information, self.kernel.priors().width)
 
     @property
     def covariance(self) -> ndarray:
@@ -57,8 +63,16 @@ class Newton:
     """Maximises θ's posterior density, within bounds on the log noise and first log variance."""
 
     def __init__(
-        self, table: Dataset, noise_bounds: tuple[float, float], most_log_variance: float = math.inf
+        self,
+        table: Dataset,
+        noise_bounds: tuple[float, float],
+        most_log_variance: float = math.inf,
+        *,
+        rough: bool = False,
     ) -> None:
+        """A ``rough`` fit leaves gains that no prediction would show."""
+        negligible = policy.STRUCTURE.negligible_gain * len(table.y)
+        self.tolerance = max(2 * TOLERANCE, negligible) if rough else TOLERANCE
         self.table, self.noise_bounds, self.most = table, noise_bounds, most_log_variance
 
     def _priors(self, kernel: Kernel) -> Hyperpriors:
@@ -72,7 +86,7 @@ class Newton:
     def _tried(
         self, kernel: Kernel, priors: Hyperpriors, theta: ndarray
     ) -> tuple[float, MarginalLikelihood]:
-        theta = theta.clip(priors.low, priors.high)
+        theta = np.minimum(np.maximum(theta, priors.low), priors.high)
         state = MarginalLikelihood(kernel.at(theta), self.table)
         return state.log_likelihood - priors.loss(theta), state
 
@@ -83,28 +97,20 @@ class Newton:
         if steps and not 0.5 < state.misfit < 2:  # Newton's method is slow to find a far scale
             rescaled = self._tried(kernel, priors, state.kernel.scaled(state.misfit + 1e-12).theta)
             value, state = max((value, state), rescaled, key=lambda pair: pair[0])
-        free, gain = priors.low < priors.high, math.inf
-        for done in range(steps + 1):
-            theta = state.kernel.theta
-            gradient, information = state.derivatives()
+        free, done = priors.low < priors.high, 0
+        widths, longest = priors.width * free, np.minimum(priors.width, 2.5)
+        gradient, information = state.derivatives()
+        while done < steps:
+            theta, gain, done = state.kernel.theta, 0.0, done + 1
             slope, curvature = priors.slope_and_curvature(theta)
             gradient += slope
-            if done == steps or gain < TOLERANCE:
-                break
-            if done > 2 and goal > -math.inf:
-                hope = value + gain * (steps - done) / 2 + MARGIN
-                if hope - _occam(information, priors.width * free) < goal:
-                    break
-            pinned = np.where(gradient > 0, theta <= priors.low, theta >= priors.high)
-            moving, gain = free & ~pinned, 0.0
+            moving = free & np.where(gradient > 0, theta > priors.low, theta < priors.high)
             for _ in range(TRIES):
                 # This damping keeps each entry's step within about its reach.
-                damping = np.abs(gradient) / (reach * np.minimum(priors.width, 2.5))
-                H = (information + np.diag(curvature + damping))[np.ix_(moving, moving)]
-                step = np.zeros_like(theta)
-                step[moving] = -np.linalg.solve(H, gradient[moving])
+                damping = np.abs(gradient) / (reach * longest)
+                step = _step(information, curvature + damping, gradient, moving)
                 promised = -0.5 * gradient @ step
-                if not promised > TOLERANCE / 4:
+                if not promised > self.tolerance / 4:
                     break
                 try:
                     new_value, new_state = self._tried(kernel, priors, theta + step)
@@ -117,6 +123,15 @@ class Newton:
                     value, state = new_value, new_state
                     break
                 reach = min(reach, float(np.abs(step / priors.width).max())) / 3
-            if not gain:
+            if gain < self.tolerance:  # and the information has hardly changed
                 break
-        return Optimum(state.kernel, value, information * np.outer(free, free), curvature, done + 1)
+            hope = value + gain * min(HOPE, steps - done) + MARGIN
+            if goal > -math.inf and hope - _occam(information, widths) < goal:
+                break
+            gradient, information = state.derivatives()
+        evidence, curvature = (
+            value - _occam(information, widths),
+            priors.slope_and_curvature(state.kernel.theta)[1],
+        )
+        information *= free[:, None] & free
+        return Optimum(state.kernel, value, evidence, information, curvature, done + 1)

@@ -189,8 +189,11 @@ def _grown(runs: LeftOut, fit: NoiseFit) -> NoiseFit:
     return fit
 
 
-def _reshaped(runs: LeftOut, fit: NoiseFit) -> list[NoiseFit]:
-    """With the likeliest shape of each family, unless the errors look normal."""
+def _reshaped(runs: LeftOut, fit: NoiseFit, goal: float) -> list[NoiseFit]:
+    """With the likeliest shape of each family, unless the errors look normal.
+
+    Tukey's has both skew and tails, so where it falls far short of the goal the others would too.
+    """
     rule, total = policy.NOISE, runs.weights.sum()
     skew, kurtosis = skew_and_kurtosis(fit.z(runs))
     if len(runs.y) / 6 * (skew**2 + max(kurtosis - 3, 0) ** 2 / 4) < rule.plain:
@@ -208,10 +211,13 @@ def _reshaped(runs: LeftOut, fit: NoiseFit) -> list[NoiseFit]:
         function = replace(fit.function, intercept=fit.function.intercept + change)
         return tuned(runs, fit._replace(shape=family(*rest), function=function))
 
+    widest = likeliest(Tukey, [0.0, 0.1], [(-rule.most_skew, rule.most_skew), tails])
+    if widest.evidence < goal - rule.shape_leeway * total:
+        return [widest]
     logs = np.log([(1 / total, rule.most_wild), rule.wild_ratios])
     return [
         likeliest(partial(Tukey, 0.0), [0.1], [tails]),
-        likeliest(Tukey, [0.0, 0.1], [(-rule.most_skew, rule.most_skew), tails]),
+        widest,
         likeliest(lambda size: Gamma(math.copysign(size, skew)), [1.0], [rule.skewnesses]),
         likeliest(lambda *own: Contaminated(*map(math.exp, own)), [*logs.mean(1)], [*logs]),
     ]
@@ -226,12 +232,12 @@ def _evidence(fit: NoiseFit) -> float:
     return fit.evidence
 
 
-def _continuous(runs: LeftOut) -> list[NoiseFit]:
+def _continuous(runs: LeftOut, goal: float) -> list[NoiseFit]:
     """Heavy tails and a varying size can pass for each other, so each is tried before the other."""
     start = math.log(np.mean((runs.y - runs.mean) ** 2 / runs.base) + LEAST_NOISE)
     normal = _grown(runs, plain := _constant(runs, Tukey(), start))
-    fits = [normal, *(_reshaped(runs, normal) if len(normal.stds) else ())]
-    if shaped := _reshaped(runs, plain):
+    fits = [normal, *(_reshaped(runs, normal, goal) if len(normal.stds) else ())]
+    if shaped := _reshaped(runs, plain, max(goal, *map(_evidence, fits))):
         fits.append(_grown(runs, max(shaped, key=_evidence)))
     return fits
 
@@ -239,7 +245,8 @@ def _continuous(runs: LeftOut) -> list[NoiseFit]:
 def fit_noise(runs: LeftOut, counts: Sequence[Counts], *, continuous: bool = True) -> NoiseFit:
     """The noise with the greatest evidence, among these counts and the continuous shapes."""
     fits = [_grown(runs, _constant(runs, shape, -1.0)) for shape in counts]
-    return max(fits + (_continuous(runs) if continuous else []), key=_evidence)
+    goal = max(map(_evidence, fits), default=-math.inf)
+    return max(fits + (_continuous(runs, goal) if continuous else []), key=_evidence)
 
 
 def working_runs(runs: LeftOut, fit: NoiseFit) -> tuple[ndarray, ndarray]:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from itertools import accumulate, groupby, pairwise
 
 import numpy as np
 from numpy import ndarray
+from scipy.sparse import csr_array
 
 from skdgp._engine.backend.arrays import Array, namespace
 from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.kernels import matern
 from skdgp._engine.kernels.structure import Kernel
-from skdgp._engine.kernels.terms import Term
 
 CELL = 2.0**-10  # the pitch of the anchors, in stds of the inputs
 PLAIN_ROUNDING = 1e-12  # of the mean; where it may be more, the mean is compensated
@@ -41,7 +41,7 @@ class CrossCovariance:
 
     @cached_property
     def _one_row(self) -> OneRow:
-        return OneRow(self.kernel, self.points)
+        return OneRow([self])
 
     def _compensated(self, U: Array) -> Array:
         kernel, anchor, total = self.kernel, _anchors(U), 0.0
@@ -76,101 +76,96 @@ class CrossCovariance:
         if type(U) is not ndarray or len(U) > 1 or self.kernel.levels:
             K = self.kernel.matrix(U, self.points) if matrices else None
             return self._product(U, K), K, matrices and self.kernel.diagonal(U)
-        one, w = self._one_row, self.weights
-        if not self.ill_conditioned:
-            K = one.covariances(U)[None]
-            return K @ w, K, matrices and one.diagonal(U)
-        k, change = one.covariances_and_change(U)
-        return np.array([k @ w + change @ w]), (k + change)[None], matrices and one.diagonal(U)
+        return self._one_row(U)
 
 
 class OneRow:
-    """k(u, X) with all Matérn kernels in one array, since the number of calls is one row's cost."""
+    """One row's covariances and means under several kernels, which have no levels.
 
-    def __init__(self, kernel: Kernel, points: ndarray) -> None:
-        self.nu, d = kernel.nu, points.shape[1]
+    The number of calls is one row's cost. So each kernel reads its own copy of the inputs, and all
+    of their Matérn kernels are the rows of one array.
+    """
+
+    def __init__(self, crosses: Sequence[CrossCovariance], *, compensate: bool = True) -> None:
+        count, d = len(crosses), crosses[0].points.shape[1]
+        points, copies = np.hstack([own.points for own in crosses]), np.eye(count * d)
+        self.weights, self.columns = (
+            np.array([own.weights for own in crosses]),
+            np.tile(range(d), count),
+        )
+        self.compensated = compensate and any(own.ill_conditioned for own in crosses)
+        self.products, self.others, self.priors = [], [], np.zeros(count)
         maps: list[ndarray] = []
-        variances: list[float] = []  # of each kernel that is a term by itself, and else 0
-        self.products, self.others, self.variance = [], [], 0.0
-        for term, theta, (own,) in kernel.each(points):
-            pieces, variance = term.pieces(theta), math.exp(theta[0])
-            if pieces is None:
-                self.others.append((term, theta, own))
-                continue
-            rows, alone = slice(len(maps), len(maps) + len(pieces.maps)), pieces.shares is None
-            maps += [np.eye(d)[:, term.inputs] @ piece for piece in pieces.maps]
-            variances += [variance * alone] * len(pieces.maps)
-            self.variance += variance
-            if pieces.shares is not None:
-                self.products.append((variance, rows, pieces.shares[:, None]))
-        self.variances, self.map = np.array(variances), np.hstack([np.empty((d, 0)), *maps]).T
+        nus: list[float] = []
+        variances: list[ndarray] = []  # by owner, of each that is a term by itself, and else 0
+        warped: dict[int, tuple[float, float, float]] = {}
+        for i, kernel in enumerate(own.kernel for own in crosses):
+            warped |= {j + i * d: own for j, own in kernel.warped.items()}
+            for term, theta in kernel.terms.items():
+                columns, variance = [j + i * d for j in term.inputs], math.exp(theta[0])
+                if (pieces := term.pieces(theta)) is None:
+                    self.others.append((i, term, theta, kernel.nu, columns, points[:, columns]))
+                    continue
+                rows, alone = slice(len(maps), len(maps) + len(pieces.maps)), pieces.shares is None
+                maps += [copies[:, columns] @ own for own in pieces.maps]
+                nus += [kernel.nu] * len(pieces.maps)
+                variances += [variance * alone * np.eye(count)[i]] * len(pieces.maps)
+                self.priors[i] += variance
+                if pieces.shares is not None:
+                    shares = pieces.shares[:, None]
+                    self.products.append((i, variance, rows, shares, 1 - shares))
+        self.warper = Kernel(math.inf, {}, 0.0, warped)
+        self.variances = np.reshape(variances, (-1, count)).T
+        self.map = np.hstack([np.empty((count * d, 0)), *maps]).T
         self.images = self.map @ points.T
-        self.sums = np.eye(len(maps)).repeat([piece.shape[1] for piece in maps], 1)
+        self.sums = csr_array(np.eye(len(maps)).repeat([own.shape[1] for own in maps], 1))
+        ends = [0, *accumulate(len(list(same)) for _, same in groupby(nus))]
+        self.by_nu = [(nus[start], slice(start, stop)) for start, stop in pairwise(ends)]
 
-    def _covariances(self, R: ndarray, U: ndarray) -> ndarray:
-        k = self.variances @ R
-        for variance, rows, shares in self.products:
-            k += variance * (shares * R[rows] + (1 - shares)).prod(0)
-        for term, theta, own in self.others:
-            k += term.matrix(theta, self.nu, U.take(term.inputs, 1), own)[0]
-        return k
+    def points(self, X: ndarray) -> ndarray:
+        """The row's copies, each after its kernel's warping."""
+        return self.warper.points(X.take(self.columns, 1))
 
-    def diagonal(self, U: ndarray) -> float:
-        own = [term.diagonal(theta, U.take(term.inputs, 1))[0] for term, theta, _ in self.others]
-        return sum(own, self.variance)
+    def _summed(self, R: ndarray, U: ndarray) -> ndarray:
+        K = self.variances @ R
+        for i, variance, rows, shares, rest in self.products:
+            K[i] += variance * (shares * R[rows] + rest).prod(0)
+        for i, term, theta, nu, columns, own in self.others:
+            K[i] += term.matrix(theta, nu, U.take(columns, 1), own)[0]
+        return K
 
-    def correlations(self, U: ndarray) -> ndarray:
+    def _covariances(self, U: ndarray) -> ndarray:
         steps = self.map @ U.T - self.images
-        return matern.correlation(self.sums @ (steps * steps), self.nu)
+        q = self.sums @ np.square(steps, out=steps)
+        R = [matern.correlation(q[rows], nu) for nu, rows in self.by_nu]
+        return self._summed(R[0] if len(R) == 1 else np.concatenate(R or [q]), U)
 
-    def covariances(self, U: ndarray) -> ndarray:
-        """``Kernel.matrix`` for the one row of U."""
-        return self._covariances(self.correlations(U), U)
-
-    def covariances_and_change(self, U: ndarray) -> tuple[ndarray, ndarray]:
+    def _covariances_and_change(self, U: ndarray) -> tuple[ndarray, ndarray]:
         """Those of U's anchor and their change from there to U."""
         anchor = _anchors(U)
         step = U - anchor
         steps, move = self.map @ anchor.T - self.images, self.map @ step.T
-        q, dq = self.sums @ (steps * steps), self.sums @ ((2 * steps + move) * move)
-        R, dR = matern.correlation_and_change(q, dq, self.nu)
+        R, dR = self.sums @ (steps * steps), self.sums @ ((2 * steps + move) * move)
+        for nu, rows in self.by_nu:
+            R[rows], dR[rows] = matern.correlation_and_change(R[rows], dR[rows], nu)
         change = self.variances @ dR
-        for variance, rows, shares in self.products:
-            factors = shares * R[rows] + (1 - shares)
+        for i, variance, rows, shares, rest in self.products:
+            factors = shares * R[rows] + rest
             growth = np.expm1(np.log1p(shares * dR[rows] / factors).sum(0))
-            change += variance * factors.prod(0) * growth
-        for term, theta, own in self.others:
-            a, s = anchor.take(term.inputs, 1), step.take(term.inputs, 1)
-            change += term.matrix_and_change(theta, self.nu, a, s, own)[1][0]
-        return self._covariances(R, anchor), change
+            change[i] += variance * factors.prod(0) * growth
+        for i, term, theta, nu, columns, own in self.others:
+            a, s = anchor.take(columns, 1), step.take(columns, 1)
+            change[i] += term.matrix_and_change(theta, nu, a, s, own)[1][0]
+        return self._summed(R, anchor), change
 
-
-class SeveralMeans:
-    """One row's means under kernels of one structure, as one kernel on copies of the inputs."""
-
-    def __init__(self, crosses: Sequence[CrossCovariance]) -> None:
-        terms: dict[Term, ndarray] = {}
-        warped: dict[int, tuple[float, float, float]] = {}
-        d = crosses[0].points.shape[1]
-        for i, kernel in enumerate(own.kernel for own in crosses):
-            warped |= {j + i * d: own for j, own in kernel.warped.items()}
-            for term, theta in kernel.terms.items():
-                terms[replace(term, inputs=tuple(j + i * d for j in term.inputs))] = theta
-        self.kernel, self.columns = (
-            Kernel(kernel.nu, terms, 0.0, warped),
-            [*range(d)] * len(crosses),
-        )
-        self.one = OneRow(self.kernel, np.hstack([own.points for own in crosses]))
-        self.weights = np.array([own.weights for own in crosses])
-
-    def __call__(self, X: ndarray) -> ndarray:
-        """(kernels, 1)."""
-        one, U, count = self.one, self.kernel.points(X.take(self.columns, 1)), len(self.weights)
-        R = one.correlations(U)
-        k = (one.variances[:, None] * R).reshape(count, len(R) // count, R.shape[1]).sum(1)
-        for i, (variance, rows, shares) in enumerate(one.products):
-            k[i * count // len(one.products)] += variance * (shares * R[rows] + 1 - shares).prod(0)
-        for i, (term, theta, own) in enumerate(one.others):
-            K = term.matrix(theta, one.nu, U.take(term.inputs, 1), own)
-            k[i * count // len(one.others)] += K[0]
-        return (k * self.weights).sum(1, keepdims=True)
+    def __call__(self, U: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        """For each kernel, the mean, k(u, X) and k(u, u)."""
+        priors = self.priors.copy()
+        for i, term, theta, _, columns, _ in self.others:
+            priors[i] += term.diagonal(theta, U.take(columns, 1))[0]
+        if not self.compensated:
+            K = self._covariances(U)
+            return np.add.reduce(K * self.weights, 1), K, priors
+        K, change = self._covariances_and_change(U)
+        means = np.add.reduce(K * self.weights, 1) + np.add.reduce(change * self.weights, 1)
+        return means, K + change, priors

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
+from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.kernels.packing import Packing
 from skdgp._engine.kernels.structure import Kernel
 from skdgp._engine.runs import Dataset
@@ -26,11 +27,12 @@ class Gram:
         table: Dataset,
         *,
         upper: Callable[[], ndarray] | None = None,
+        prior: ndarray | None = None,
         earlier: Cholesky | None = None,
     ) -> None:
-        """What is at hand may be given: k(X, X)'s upper triangle, or the first runs' solver."""
-        self.kernel, self.table, self.points = kernel, table, kernel.points(table.X)
-        prior, fixed, solver = kernel.diagonal(self.points), table.fixed, None
+        """These save work: k(X, X)'s upper triangle and diagonal, or the first runs' solver."""
+        self.kernel, self.table, fixed, solver = kernel, table, table.fixed, None
+        prior = kernel.diagonal(self.points) if prior is None else prior
         self.floor = ROUNDING * (
             prior * fixed[0].diagonal() + fixed[1].diagonal() if fixed else prior
         )
@@ -50,7 +52,11 @@ class Gram:
         self.solver = solver or Cholesky.of(noisy)
         self.weights = self.solver.solve(table.y)
 
-    @property
+    @cached_property
+    def points(self) -> ndarray:
+        return self.kernel.points(self.table.X)
+
+    @cached_property
     def misfit(self) -> float:
         """yᵀK⁻¹y / n: the factor on all variances that would suit the runs best."""
         return float(np.vdot(self.table.y, self.weights)) / len(self.weights)

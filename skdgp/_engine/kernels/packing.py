@@ -45,6 +45,8 @@ class Packing:
 
     def upper(self, function: Callable[[ndarray, ndarray], ndarray], A: ndarray) -> ndarray:
         """A square matrix whose upper triangle is that of function(A, A)."""
+        if len(self._spans) == 1:
+            return function(A, A)
         square = np.zeros((self.n, self.n))
         for start, stop, _ in self._spans:
             square[start:stop, start:] = function(A[start:stop], A[start:])
@@ -52,6 +54,8 @@ class Packing:
 
     def unpacked(self, packed: ndarray) -> ndarray:
         """A square matrix with the right upper triangle."""
+        if len(self._spans) == 1:
+            return packed.reshape(self.n, -1).copy()
         square = np.zeros((self.n, self.n))
         for start, stop, panel in self._panels(packed):
             square[start:stop, start:] = panel
@@ -61,17 +65,22 @@ class Packing:
         """From a matrix that is zero below its diagonal."""
         packed = np.empty(self.size)
         for start, stop, panel in self._panels(packed):
-            panel[:] = upper[start:stop, start:]
-            panel[:, : stop - start] += upper[start:stop, start:stop].T
+            square = upper[start:stop, start:stop]
+            np.add(square, square.T, out=panel[:, : stop - start])
+            panel[:, stop - start :] = upper[start:stop, stop:]
             panel.flat[:: panel.shape[1] + 1] *= 0.5
         return packed
 
     def diagonal(self, packed: ndarray) -> ndarray:
+        if len(self._spans) == 1:
+            return packed[:: self.n + 1].copy()
         return np.concatenate([panel.diagonal() for _, _, panel in self._panels(packed)])
 
     def counted(self, packed: ndarray) -> ndarray:
         """Each entry times the number of the matrix's entries that it stands for."""
-        result = packed if len(self._spans) == 1 else packed.copy()
+        if len(self._spans) == 1:
+            return packed
+        result = packed.copy()
         for start, stop, panel in self._panels(result):
             panel[:, stop - start :] *= 2
         return result
@@ -95,7 +104,7 @@ class Probe:
 
     def __init__(self, pairs: Packing, M: ndarray, w: ndarray) -> None:
         self.pairs, self.M, self.w, self._counted = pairs, M, w[:, None], pairs.counted(M)
-        self._ones = np.ones_like(self.w)
+        self._ones = np.ones((len(w), 1))
         self._factor: ndarray | None = None
 
     def through(self, factor: ndarray) -> Probe:
@@ -114,8 +123,8 @@ class Probe:
     def along(self, G: ndarray, g: ndarray, v: ndarray) -> ndarray:
         """For each column of g and v, dK = G (g − gᵀ)(v − vᵀ) elementwise. No dK is formed."""
         G, w, p, gw = self.scaled(G), self.w, g.shape[1], g * self.w
-        sums = self.pairs.times(G, np.concatenate([w, gw, v * w, v * gw], 1))
-        Gw, Gg, Gv, Ggv = sums[:, :1], *(sums[:, 1 + i * p : 1 + (i + 1) * p] for i in range(3))
+        sums = self.pairs.times(G, np.concatenate([gw, v * w, v * gw, w], 1))
+        Gg, Gv, Ggv, Gw = sums[:, :p], sums[:, p : 2 * p], sums[:, 2 * p : -1], sums[:, -1:]
         sums = self.pairs.times(self.M * G, np.concatenate([self._ones, g], 1))
         trace = 2 * np.einsum("ij,ij->j", v, g * sums[:, :1] - sums[:, 1:])
         return np.concatenate([trace[None], g * (v * Gw - Gv) - v * Gg + Ggv])

@@ -44,7 +44,7 @@ class Kernel:
     @property
     def theta(self) -> ndarray:
         parts = *self.terms.values(), *self.levels.values()
-        return np.concatenate([*parts, self.warping.strength, [self.log_noise]])
+        return np.concatenate([*parts, [own[2] for own in self.warped.values()] + [self.log_noise]])
 
     def at(self, theta: ndarray) -> Kernel:
         *parts, rest = self.split(theta)
@@ -71,8 +71,8 @@ class Kernel:
     def scaled(self, factor: float) -> Kernel:
         """With every variance multiplied."""
         shift = math.log(factor)
-        terms = {term: np.append(v[0] + shift, v[1:]) for term, v in self.terms.items()}
-        return replace(self, terms=terms, log_noise=self.log_noise + shift)
+        terms = {term: np.concatenate([v[:1] + shift, v[1:]]) for term, v in self.terms.items()}
+        return Kernel(self.nu, terms, self.log_noise + shift, self.warped, self.levels)
 
     def stretched(self, factor: float) -> Kernel:
         """With every length scale multiplied."""
@@ -89,6 +89,10 @@ class Kernel:
     @cached_property
     def _warped_columns(self) -> ndarray:
         return np.array(list(self.warped), dtype=int)
+
+    @cached_property
+    def _warped_in_order(self) -> bool:
+        return list(self.warped) == list(range(len(self.warped)))
 
     @property
     def noise(self) -> float:
@@ -120,7 +124,7 @@ class Kernel:
     def points(self, X: Array) -> Array:
         """X after the input warping. The methods below take such points."""
         xp, columns = namespace(X), self._warped_columns
-        if list(self.warped) == list(range(X.shape[1])):
+        if len(self.warped) == X.shape[1] and self._warped_in_order:
             X = self.warping(X)
         elif self.warped:
             X = xp.with_columns_(1 * X, columns, self.warping(xp.columns(X, columns)))

@@ -127,6 +127,11 @@ def advance(arch: Architecture, points: Points, drive: Tensor) -> Points:
     return Points(points.x, drive.clamp(-MAX_H, MAX_H))
 
 
+def shear_gain(m: int) -> float:
+    """With which a step in all of a row's m entries is about as large as one in its diagonal."""
+    return 2 / math.sqrt(m)
+
+
 def _squash(value: Tensor, limit: float) -> Tensor:
     return limit * torch.tanh(value / limit)
 
@@ -182,7 +187,7 @@ class Network:
         the posterior is.
         """
         shear = self.params[f"shear.{i}"]
-        gain = 2 / math.sqrt(shear.shape[-1])
+        gain = shear_gain(shear.shape[-1])
         unit = torch.addcmul(identity_like(shear), shear, lower_mask(shear, 0.0), value=gain)
         return self.params[f"log_std.{i}"].exp()[..., None] * unit
 

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.backend.arrays import Array, Subset
+from skdgp._engine.backend.randomness import stratified
+from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.posteriors.base import Composite, Members, Posterior, mixed_joint
 from skdgp._engine.posteriors.distributions import Distribution, Mixed, Moments, Normals, Part
+from skdgp._engine.posteriors.one_row import QuickMembers, QuickRow
 from skdgp._engine.runs import Runs
 from skdgp._engine.solvers.leave_out import Groups
 
@@ -53,11 +57,6 @@ class Mixture(Composite):
         return self._mixed(self.left_out_weights(X, rows, groups), ask).moments
 
 
-def stratified(count: int, rng: np.random.Generator) -> ndarray:
-    """Uniform numbers, one from each of ``count`` equal strata, in random order."""
-    return (rng.permutation(count) + rng.random()) / count
-
-
 def shown_among(parts: Sequence[Posterior]) -> int:
     """The one that the attributes describe: the first with hidden layers, or else the first."""
     alphas = [part.summary().alpha_mean for part in parts]
@@ -70,7 +69,7 @@ class Ensemble(Mixture):
     Its parts come by falling weight. ``memory`` is what a warm start needs beside them.
     """
 
-    not_exported = ("memory",)
+    not_exported = ("memory", "_quick")
 
     def __init__(
         self, parts: Sequence[Posterior], weights: Sequence[float], memory: dict[str, Any]
@@ -80,6 +79,17 @@ class Ensemble(Mixture):
 
     def weights_at(self, X: Array) -> Sequence[float]:
         return self.weights
+
+    @cached_property
+    def _quick(self) -> QuickMembers | None:
+        return QuickMembers.of(self.parts, self.weights)
+
+    def predict(self, X: Array, *, variance: bool = True) -> Distribution:
+        if type(X) is ndarray and len(X) == 1 and self._quick:
+            return QuickRow(
+                self._quick, X, variance, partial(super().predict, X, variance=variance)
+            )
+        return super().predict(X, variance=variance)
 
     def joint(self, X: ndarray, noise: bool = True) -> Moments:
         return mixed_joint((part.joint(X, noise) for part in self.parts), np.array(self.weights))

@@ -10,8 +10,9 @@ import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.backend.arrays import Array, namespace
+from skdgp._engine.backend.randomness import stratified
 from skdgp._engine.backend.trees import cached_property
-from skdgp._engine.kernels.cross import SeveralMeans
+from skdgp._engine.kernels.cross import OneRow
 from skdgp._engine.posteriors.base import GP, Members, mixed_joint
 from skdgp._engine.posteriors.distributions import (
     TAIL_WEIGHTS,
@@ -24,7 +25,6 @@ from skdgp._engine.posteriors.distributions import (
     Warped,
     warped_joint,
 )
-from skdgp._engine.posteriors.mixture import stratified
 from skdgp._engine.posteriors.stationary import StationaryPosterior
 from skdgp._engine.posteriors.transformed import Mapping, Transformed
 from skdgp._engine.runs import Runs
@@ -65,37 +65,33 @@ class WithModelError(Transformed):
         self.pole = g.pole if g is not None and g.is_bounded else None
 
     @cached_property
-    def _one_row(self) -> SeveralMeans | None:
+    def _one_row(self) -> OneRow | None:
         crosses = [own.cross for own in self.error.refits]
-        return SeveralMeans(crosses) if len(crosses) > 1 and not crosses[0].kernel.levels else None
+        return None if crosses[0].kernel.levels else OneRow(crosses, compensate=False)
 
-    def _departures(self, U: Array, t: Normals) -> Array:
-        """(refits, n)."""
-        if not self.error.refits:
-            return t.means[:0]
-        if type(U) is ndarray and len(U) == 1 and self._one_row:
-            means = self._one_row(U)
-        else:
-            means = namespace(U).stack([own.cross.plain_mean(U) for own in self.error.refits])
-        return self.error.weight**0.5 * (means - t.mean)
+    def refitted(self, U: Array) -> Array:
+        """The refits' means, (refits, n)."""
+        if type(U) is ndarray and len(U) == 1 and (one := self._one_row):
+            return one(one.points(U))[0][:, None]
+        return namespace(U).stack([own.cross.plain_mean(U) for own in self.error.refits])
 
-    def _growth(self, U: Array, latent: Array) -> Array:
+    def growth(self, extrapolation: Array, latent: Array) -> Array:
         """The variance of b over the GP's own."""
-        if self.error.support is None:
-            return 0 * latent
-        excess = namespace(U).maximum(self.error.support(U) ** 2 - 1, 0.0)
+        excess = namespace(latent).maximum(extrapolation * extrapolation - 1, 0.0)
         return self.error.growth * excess / (1 + excess * latent * (1 + self.curvature**2))
 
-    def _widened(self, U: Array, t: Normals) -> HeavyTailed:
-        latent = t.latent
-        if self.error.refits:
-            latent = latent + (self._departures(U, t) ** 2).sum(0)
-        if self.error.support is not None:
-            own = t.pooled(t.means, t.latent)
-            latent = latent + self._growth(U, own) * own
-        return HeavyTailed(
-            Normals(t.means, latent, t.noise), self.error.noise_share, self.curvature
-        )
+    def _widened(self, U: Array, t: Normals) -> tuple[Array, Array, HeavyTailed]:
+        """The roots (refits, n) of a's covariance, the ``growth``, and t with all of the error."""
+        error, own, latent = self.error, t.pooled(t.means, t.latent), t.latent
+        departures, growth = t.means[:0], 0 * own
+        if error.refits:
+            departures = error.weight**0.5 * (self.refitted(U) - t.mean)
+            latent = latent + (departures**2).sum(0)
+        if error.support is not None:
+            growth = self.growth(error.support(U), own)
+            latent = latent + growth * own
+        base = Normals(t.means, latent, t.noise)
+        return departures, growth, HeavyTailed(base, error.noise_share, self.curvature)
 
     def _of_y(self, t: Normals, widened: Distribution) -> Distribution:
         if self.transform is None or self.is_affine:
@@ -106,11 +102,10 @@ class WithModelError(Transformed):
         if not variance:
             return super().predict(X, variance=False)
         t = self.inner.predict(U := self.mapping.inputs(X))
-        return self._of_y(t, self._widened(U, t))
+        return self._of_y(t, self._widened(U, t)[-1])
 
-    def _added_covariance(self, U: ndarray, t: Normals) -> ndarray:
-        departures = self._departures(U, t)
-        C, roots = departures.T @ departures, self._growth(U, t.without_noise().variance) ** 0.5
+    def _added_covariance(self, U: ndarray, departures: ndarray, roots: ndarray) -> ndarray:
+        C = departures.T @ departures
         if len(rows := np.flatnonzero(roots)):
             own = self.inner.joint(U[rows], noise=False)[1]
             C[np.ix_(rows, rows)] += np.multiply(own, np.outer(roots[rows], roots[rows]), out=own)
@@ -119,13 +114,14 @@ class WithModelError(Transformed):
     def joint(self, X: ndarray, noise: bool = True) -> Moments:
         """Under a warping, the correlations are those of the middle scale, c = 1."""
         g, t = self.transform, self.inner.predict(U := self.mapping.inputs(X))
-        added = self._added_covariance(U, t)
+        departures, growth, widened = self._widened(U, t)
+        added = self._added_covariance(U, departures, growth**0.5)
         if g is None or g.is_affine:
             mean, C = super().joint(X, noise)
             return mean, np.add(C, added if g is None else g.scale**2 * added, out=C)
         pairs = zip(self.inner.normals(U, False), itertools.cycle(t.noise + 0 * t.means))
         C = mixed_joint(warped_joint(g, mean, C + added, own) for (mean, C), own in pairs)[1]
-        y = self._of_y(t, self._widened(U, t))
+        y = self._of_y(t, widened)
         assert isinstance(y, Rescaled)
         C = y.without_noise().covariance(C)
         np.fill_diagonal(C, y.with_noise(noise).variance)
@@ -135,14 +131,12 @@ class WithModelError(Transformed):
         self, X: ndarray, count: int, rng: np.random.Generator, noise: bool = True
     ) -> ndarray:
         t = self.inner.predict(U := self.mapping.inputs(X))
-        mean, widened = t.mean[:, None], self._widened(U, t)
+        mean, (departures, growth, widened) = t.mean[:, None], self._widened(U, t)
         errors = self.inner.sample(U, count, rng, noise) - mean
-        departures = self._departures(U, t)
         errors += departures.T @ rng.standard_normal((len(departures), count))
-        roots = self._growth(U, t.without_noise().variance)[:, None] ** 0.5
-        if len(rows := np.flatnonzero(roots)):
+        if len(rows := np.flatnonzero(growth)):
             own = self.inner.sample(U[rows], count, rng, noise=False)
-            errors[rows] += roots[rows] * (own - mean[rows])
+            errors[rows] += growth[rows, None] ** 0.5 * (own - mean[rows])
         scales = np.cumsum(TAIL_WEIGHTS)[:-1].searchsorted(stratified(count, rng))
         draws = mean + errors * widened.with_noise(noise).squared_scales()[scales].T ** 0.5
         draws = draws if self.transform is None else self.transform.inverse(draws)

@@ -10,9 +10,10 @@ import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.backend.arrays import Array, Subset, namespace
+from skdgp._engine.backend.randomness import stratified
 from skdgp._engine.posteriors.base import Composite, Members, Posterior
 from skdgp._engine.posteriors.distributions import Distribution, Moments, Normals, Rescaled
-from skdgp._engine.posteriors.mixture import Mixture, stratified
+from skdgp._engine.posteriors.mixture import Mixture
 from skdgp._engine.solvers.leave_out import Groups
 
 

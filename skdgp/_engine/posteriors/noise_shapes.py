@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import betainc, betaln, erfc, gammaincinv, gammaln, ndtr
 
-from skdgp._engine.backend.arrays import Array
+from skdgp._engine.backend.arrays import NUMPY, Array
 from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.posteriors.base import correlated
 from skdgp._engine.posteriors.censored import Bounds, Clipped, clipped_moments
@@ -21,6 +21,7 @@ from skdgp._engine.posteriors.distributions import (
     Normals,
     Rescaled,
 )
+from skdgp._engine.solvers.cholesky import LOG_2PI
 
 # A standard normal is a mixture of narrower ones at these points. Saved models depend on both.
 CENTRES, WIDTH = np.linspace(-4.0, 4.0, 17), 0.3
@@ -78,8 +79,8 @@ class NormalMixture(ABC):
         total = latent + noise * variances
         exponents = -0.5 * (y - mean - np.sqrt(noise) * means) ** 2 / total
         exponents -= (most := exponents.max(0))
-        densities = np.exp(exponents.clip(min=-100)) / np.sqrt(math.tau * total)
-        return most + np.log(weights[:, 0] @ densities)
+        densities = NUMPY.exp(NUMPY.maximum_(exponents, -100)) / np.sqrt(total)
+        return most + np.log(weights[:, 0] @ densities) - LOG_2PI / 2
 
     def draws(self, size: tuple[int, int], rng: np.random.Generator) -> ndarray:
         weights, means, variances = (own[:, 0] for own in self.normals())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from numpy import ndarray
@@ -20,7 +21,7 @@ from skdgp._engine.selection.choices import (
     WarpedOutput,
     has_ties,
     is_too_noisy,
-    quiet,
+    with_quiet,
 )
 
 LEAST_GAP = 1e-13  # of the range of y, which rounding still resolves
@@ -92,6 +93,9 @@ class Asymptotes(Choice):
         moves = isinstance(now, Logit) and not now.known
         gaps = now.gaps if now and moves else np.diff(np.unique(everything))[[0, -1]] / self.span
         start = np.log(gaps).clip(bounds[0], -1)
+        corners = map(np.array, product(*((own, -1.0) for own in start)))
+        if not moves and min(loss(logit(own)) for own in corners) > loss(now):
+            return  # where y saturates, the gaps between its last runs are about right already
         options = {
             "maxfev": EVALUATIONS,
             "initial_simplex": start + np.eye(3, 2),
@@ -108,7 +112,7 @@ class Asymptotes(Choice):
         rule = policy.STRUCTURE
         needed = rule.least_gain if moves else rule.logit_gain * len(y)
         if math.exp(found.x.min()) < rule.saturation and found.fun < loss(now) - needed:
-            starts = [best.kernel, quiet(best.kernel)]
+            starts = with_quiet(best.kernel)
             yield Proposal(
                 [own.stretched(factor) for own in starts for factor in (1.0, 3.0)], logit(found.x)
             )

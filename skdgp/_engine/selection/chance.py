@@ -10,7 +10,6 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
 from scipy.special import betaln
-from sklearn.ensemble import ExtraTreesClassifier
 
 from skdgp._engine import policy
 from skdgp._engine.backend.arrays import LazyArray
@@ -97,6 +96,8 @@ def _contradicted(settings: ndarray, second: ndarray) -> bool:
 
 def _are_predictable(X: ndarray, labels: ndarray) -> bool:
     """By the out-of-bag error of randomised trees, which can follow an intricate boundary."""
+    from sklearn.ensemble import ExtraTreesClassifier  # which is slow to import, and seldom needed
+
     trees = ExtraTreesClassifier(N_TREES, max_features=0.5, bootstrap=True, random_state=0)
     votes = np.zeros(len(X))
     for tree, seen in zip(trees.fit(X, labels), trees.estimators_samples_, strict=True):

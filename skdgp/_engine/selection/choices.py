@@ -67,9 +67,11 @@ def _faded(kernel: Kernel, log_factor: float) -> dict[Term, ndarray]:
     return dict(kernel.scaled(math.exp(log_factor)).terms)
 
 
-def quiet(kernel: Kernel) -> Kernel:
-    """With next to no noise."""
-    return replace(kernel, log_noise=min(kernel.log_noise, math.log(kernel.variance()) - 18))
+def with_quiet(*kernels: Kernel) -> list[Kernel]:
+    """These, and those that have noise once more with next to none."""
+    levels = [math.log(kernel.variance()) - 18 for kernel in kernels]
+    pairs = zip(kernels, levels, strict=True)
+    return [*kernels, *(replace(own, log_noise=low) for own, low in pairs if low < own.log_noise)]
 
 
 def _kept(kernel: Kernel, *kinds: type[Term]) -> dict[Term, ndarray]:
@@ -102,7 +104,7 @@ class Smoothness(Choice):
             if 0 <= there < len(NUS):
                 factors = (0.8, 0.5, 0.3, 0.15, 0.07) if there > here else (1.5, 3.0, 8.0)
                 starts = [replace(best.kernel, nu=NUS[there]).stretched(f) for f in factors]
-                yield Proposal(starts + [quiet(kernel) for kernel in starts], best.transform)
+                yield Proposal(with_quiet(*starts), best.transform)
 
 
 class WarpedOutput(Choice):
@@ -130,7 +132,7 @@ class WarpedOutput(Choice):
     def proposals(self, best: Candidate) -> Iterator[Proposal]:
         for option in self.options:
             if option != best.transform:
-                yield Proposal([best.kernel, quiet(best.kernel)], option)
+                yield Proposal(with_quiet(best.kernel), option)
 
     def admits(self, fitted: Candidate) -> bool:
         """Refuse log y if, between several categorical columns, it is very unsure of new pairs.

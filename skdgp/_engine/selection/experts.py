@@ -51,15 +51,24 @@ class Split(NamedTuple):
 def _split(
     table: Dataset, plain: Kernel, problem: Problem, second: ndarray, cut: Cut | None
 ) -> Split:
+    """Each side has the plain kernel, or a smoother one, not yet tuned."""
+    starts = [plain, replace(plain, log_noise=-12.0)] if plain.log_noise > -12 else [plain]
+    starts += [kernel.stretched(factor) for kernel in starts for factor in (3.0, 10.0)]
     sides = []
     for rows in (~second, second):
         own = table.rows(np.flatnonzero(rows))
         offset = float(own.y.mean())
         search = StructureSearch(own._replace(y=own.y - offset), problem.search.noise_bounds)
-        starts = [replace(plain, log_noise=noise) for noise in (plain.log_noise, -12.0)]
-        starts += [kernel.stretched(factor) for kernel in starts for factor in (3.0, 10.0)]
-        sides.append((search.fitted(Proposal(starts, None), CHECKING_STEPS), offset))
+        sides.append((search.fitted(Proposal(starts, None), 0), offset))
     return Split(second, cut, sides, sum(side.evidence for side, _ in sides))
+
+
+def _tuned(split: Split, problem: Problem) -> Split:
+    sides = [
+        (StructureSearch(side.table, problem.search.noise_bounds).again(side, CHECKING_STEPS), mean)
+        for side, mean in split.sides
+    ]
+    return split._replace(sides=sides, evidence=sum(side.evidence for side, _ in sides))
 
 
 def _relevant_inputs(problem: Problem, table: Dataset, plain: Kernel) -> ndarray:
@@ -79,8 +88,14 @@ def find_plateau(problem: Problem, table: Dataset, plain: Kernel) -> Split | Non
     return Split(second, cut, [], math.inf) if fills else None
 
 
-def find_jump(problem: Problem, table: Dataset, plain: Kernel) -> Split | None:
-    """The split with the greatest evidence, its labels' included, if it beats the plain kernel."""
+def find_jump(
+    problem: Problem, table: Dataset, plain: Kernel, goal: float, *, even: bool
+) -> Split | None:
+    """The likeliest split, its labels included, if it beats the plain kernel and the goal.
+
+    The sides of a true jump are so much smoother that they beat that kernel even untuned.
+    Where its errors are known to be ``even``, only a gap in y itself can still be one.
+    """
     y, used = table.y, _relevant_inputs(problem, table, plain)
     if isinstance(problem, MeanProblem) and plateau(table.X, y):
         return None
@@ -91,7 +106,7 @@ def find_jump(problem: Problem, table: Dataset, plain: Kernel) -> Split | None:
     ):
         return None
     options: dict[bytes, tuple[ndarray, Cut | None]] = {}
-    for values in (y, *steps(used, y)):
+    for values in (y,) if even else (y, *steps(used, y)):
         if cut := gap(values):
             second = cut(values)
             options.setdefault(
@@ -101,7 +116,8 @@ def find_jump(problem: Problem, table: Dataset, plain: Kernel) -> Split | None:
     whole = StructureSearch(table, problem.search.noise_bounds).fitted(
         Proposal([plain], None), CHECKING_STEPS
     )
-    goal = whole.evidence + policy.GATE.least_gain
+    splits = [_tuned(split, problem) for split in splits if split.evidence > whole.evidence]
+    goal = max(goal, whole.evidence + policy.GATE.least_gain)
     hopeful = sorted((s for s in splits if s.evidence > goal), key=lambda s: -s.evidence)[:2]
     hopeful = [s._replace(evidence=s.evidence + label_evidence(used, s.second)) for s in hopeful]
     return max((s for s in hopeful if s.evidence > goal), key=lambda s: s.evidence, default=None)

@@ -56,7 +56,8 @@ def jackknife(problem: Problem, gp: StationaryPosterior, groups: Groups) -> Refi
     folds = problem.rng("jackknife").permutation(labels.max() + 1)[labels] % count
     refits: list[StationaryPosterior] = []
     for fold in range(count):
-        newton = Newton(gp.table.rows(np.flatnonzero(folds != fold)), problem.search.noise_bounds)
+        rest = gp.table.rows(np.flatnonzero(folds != fold))
+        newton = Newton(rest, problem.search.noise_bounds, rough=True)
         try:
             refit = StationaryPosterior(
                 newton.fit(gp.kernel, policy.CALIBRATION.refit_steps).kernel, gp.table

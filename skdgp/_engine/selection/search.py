@@ -221,16 +221,16 @@ class _Search:
             if self.earlier
             else found.best.score > policy.LAYERS.precise
         )
-        split = (
-            find_jump(self.problem, found.sample, found.plain)
-            if wanted and self._may_gate
-            else None
-        )
-        if split is None:
+        if not (wanted and self._may_gate):
+            return [], False
+        goal = found.evidence - policy.LAYERS.leeway * len(found.sample.y)
+        z = found.plain_member.z
+        even = len(z) >= policy.GATE.telling_runs and not _heavy_tailed(z)
+        if (split := find_jump(self.problem, found.sample, found.plain, goal, even=even)) is None:
             return [], False
         sharp = blur(self.problem, found.sample, split) < policy.GATE.sharp
-        lead = (split.evidence - found.evidence) / len(split.second)
-        hopeful = lead > -policy.LAYERS.leeway if sharp else lead > 0 and not self.depth
+        lead = split.evidence - found.evidence
+        hopeful = sharp or (lead > 0 and not self.depth)
         if not (hopeful and (gate := self._gate(split))):
             return [], False
         rival = found.plain_member if lead > 0 else found.best

@@ -157,7 +157,7 @@ def _candidates(
     """The plain one first, and the best evidence on the few runs."""
     n, bounds = problem.n_rows, problem.search.noise_bounds
     effort *= 1 + math.sqrt(len(problem.levels))
-    search = StructureSearch(few, bounds, budget=effort * (0.45 + len(few.y) / 155))
+    search = StructureSearch(few, bounds, budget=effort * (0.35 + len(few.y) / 200))
     start = search.fitted(Proposal([plain], None), steps=0)
     first, second = _choices(problem)
     with progress.stage("", 0.9 if n <= problem.budget.search_rows else 0.3):
@@ -166,11 +166,11 @@ def _candidates(
     if n <= problem.budget.search_rows:
         return [start, *(candidate for candidate in path if candidate is not start)], evidence
     more = _sample(problem, cv, problem.budget.refining_sample)
-    search = StructureSearch(more, bounds, budget=effort * len(more.y) / 360)
+    search = StructureSearch(more, bounds, budget=effort * len(more.y) / 500)
     finalists = [start, *_ranked(path[:-1], few)[: FINALISTS - 1], path[-1]]
     with progress.stage("", 0.9 if n <= problem.budget.refining_rows else 0.6):
         start, *others = (
-            search.again(c, REFINING_STEPS) for c in {id(c): c for c in finalists}.values()
+            search.again(c, REFINING_STEPS // 2) for c in {id(c): c for c in finalists}.values()
         )
         best = max([start, *others], key=lambda candidate: candidate.evidence)
         path = others + search.improved(best, second, report, REFINING_STEPS)

@@ -34,7 +34,7 @@ from skdgp._engine.runs import Dataset, Runs, View
 from skdgp._engine.selection import chance
 from skdgp._engine.selection.categories import all_codes, stratified_subset
 from skdgp._engine.selection.experts import fit_expert
-from skdgp._engine.selection.pilot import pilot
+from skdgp._engine.selection.pilot import pilot, spread_rows
 from skdgp._engine.selection.warm_start import ensemble_of, unwarped
 from skdgp._engine.solvers.cholesky import log_normal
 from skdgp._engine.training import progress
@@ -42,6 +42,7 @@ from skdgp._engine.training.problem import NO_NOISE, MeanProblem, Problem
 
 PILOTS = 2  # the second has the weights from the first
 JUDGED_ROWS = 1500  # to whose left-out errors the noise is fitted
+SHAPE_ROWS = 400  # that choose its shape and its terms, while it only weights the runs
 DIFFERENCE = 0.02  # stds, over which a distribution function gives a density
 
 # Fits the mean response, from an earlier fit if that is a search's own result.
@@ -191,6 +192,8 @@ class _Stochastic:
             mean, latent, rest = pilot(Dataset(X, runs.means, known), problem.levels)
             left_out = self._left_out((mean, latent + rest * replicated), runs)
             some, is_first = left_out.rows(self.rows), noise is None
+            if is_first and not rival and len(self.rows) > SHAPE_ROWS:
+                noise = self._noise(left_out.rows(spread_rows(self.rows, SHAPE_ROWS)))
             noise = self._noise(some, noise)
             if rival and (noise.is_plain or noise.evidence < goal):
                 return rival

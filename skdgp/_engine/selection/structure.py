@@ -75,7 +75,7 @@ class StructureSearch:
         start = likeliest(proposal.starts, table, self.noise_bounds) if others else start
         cost = choice_cost(start, proposal.transform, table.X.shape[1])
         offset = jacobian - cost
-        optimum = Newton(table, self.noise_bounds).fit(start, steps, goal - offset)
+        optimum = Newton(table, self.noise_bounds, rough=True).fit(start, steps, goal - offset)
         self.budget -= (optimum.n_steps + len(others) / 3) * step_work(start, len(table.y))
         if self.whole_budget < math.inf:
             progress.reached(1 - self.budget / self.whole_budget)
@@ -89,13 +89,16 @@ class StructureSearch:
         self, best: Candidate, choices: Sequence[Choice], report: Report, steps: int = STEPS
     ) -> list[Candidate]:
         """Every candidate that was the best at some point, and close rivals. The best is last."""
-        path, idle = [best], 0
+        path, idle, rule, n = [best], 0, policy.STRUCTURE, len(best.table.y)
+        barred: dict[Choice, float] = {}  # until the evidence has reached this
         for choice in [*choices] * MOST_ROUNDS:
             if idle == len(choices) or self.budget <= 0:
                 break
-            rivals = []
+            idle, rivals = idle + 1, []
+            if best.evidence < barred.get(choice, -math.inf):
+                continue
             for proposal in choice.proposals(best):
-                if steps * step_work(proposal.starts[0], len(best.table.y)) > 4 * self.budget:
+                if steps * step_work(proposal.starts[0], n) > 4 * self.budget:
                     continue
                 try:
                     rival = self.fitted(proposal, steps, best.evidence)
@@ -105,8 +108,9 @@ class StructureSearch:
                     rivals.append(rival)
                     report(rival, rival.evidence - best.evidence)
             winner = max(rivals, key=lambda rival: rival.evidence, default=best)
-            idle += 1
-            if winner.evidence > best.evidence + choice.least_gain():
+            if winner.evidence < best.evidence - rule.clear_loss:
+                barred[choice] = best.evidence + rule.fresh_gain * n
+            if winner.evidence > best.evidence + max(choice.least_gain(), rule.negligible_gain * n):
                 best, idle = winner, 0
                 path.append(best)
             if choice.keeps_rivals:

@@ -65,7 +65,7 @@ def _attempt(K: Tensor | Callable[[], ndarray], jitter: Array) -> tuple[Array, A
         if jitter:
             work.flat[:: len(work) + 1] *= 1 + jitter
         L, info = lapack.dpotrf(work.T, lower=True, overwrite_a=True)
-        finite = np.isfinite(L.diagonal()).all()
+        finite = math.isfinite(L.trace())
     else:
         finite = True
         if isinstance(jitter, Tensor):
@@ -100,7 +100,7 @@ class Cholesky:
         jitter: Array = 0.0
         for share in (*JITTERS, 0.0):
             L, failed = _attempt(K, jitter)
-            if not failed.any():
+            if not (failed.any() if failed.ndim else failed):
                 return cls(L)
             xp = namespace(L)
             jitter = xp.where(failed, xp.full_like(L[..., 0, 0], share), jitter)
@@ -126,6 +126,12 @@ class Cholesky:
         else:  # a running total would drop the small terms, on which a smooth variance rests
             explained = np.square(V, out=V).sum(0)
         return checked_variance((1 + ROUNDING) * prior - explained)
+
+    def row_variance(self, prior: float, cross: ndarray) -> float:
+        """Likewise for one row, in NumPy."""
+        white = blas.dtrsv(self.factor, cross, lower=True)
+        variance = (1 + ROUNDING) * prior - float(np.add.reduce(white * white))
+        return variance if variance >= 0 else float(checked_variance(variance))
 
     def conditional_covariance(self, prior: ndarray, cross: ndarray) -> ndarray:
         """Likewise between all rows, in NumPy. It overwrites the prior covariance."""

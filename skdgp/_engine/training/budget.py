@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 REDUCTION = 5.0  # of the work on the experts of a large gate, whose error lies at the boundary
@@ -31,6 +34,7 @@ class Budget:
     batch_rows: int = 1000  # in each of its steps
     trend_nodes: int = 4  # every run passes through the trend, whose errors the residuals absorb
     speedup: float = 1.0  # divides the steps of training
+    layer_speedup: float = 1.0  # and those of exact hidden layers, which it makes longer
 
     def reduced(self) -> Budget:
         """For a part whose errors matter little to the whole. It is never reduced twice."""
@@ -52,5 +56,25 @@ class Budget:
             speedup=REDUCTION,
         )
 
+    def shared(self, n_fits: int) -> Budget:
+        """For one of a field's components. A fit's first kernels and steps gain the most."""
+        effort, speedup = self.search_effort / n_fits**0.5, n_fits**0.2
+        return replace(self, search_effort=effort, layer_speedup=speedup)
+
 
 FULL = Budget()
+_n_sharing = ContextVar("n_sharing", default=1)
+
+
+@contextmanager
+def shared_by(n_fits: int) -> Iterator[None]:
+    """It reaches the fits of any estimator, also one that lies inside a pipeline."""
+    token = _n_sharing.set(n_fits)
+    try:
+        yield
+    finally:
+        _n_sharing.reset(token)
+
+
+def current() -> Budget:
+    return FULL.shared(_n_sharing.get())

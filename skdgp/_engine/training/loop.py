@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from skdgp._engine.backend.arrays import as_array, as_tensor
+from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.layers.network import Params
 from skdgp._engine.solvers.cholesky import NumericalError
 from skdgp._engine.training import progress
@@ -20,11 +23,21 @@ from skdgp._engine.training.problem import Bounds, Problem
 # This rank's share of what is maximised, for one step's randomness.
 Objective = Callable[[Params, np.random.Generator], Tensor]
 
+
+class Differentiated(ABC):
+    """An objective that has its own gradient, and is worked out in NumPy."""
+
+    @abstractmethod
+    def __call__(self, params: Arrays, rng: np.random.Generator) -> tuple[float, Arrays]:
+        """The value, and the gradient for each parameter that is not held."""
+
+
 NATURAL = ("precision", "shift")  # their "gradient" is the natural one, and is followed as it is
 ADAM_DECAYS = (0.9, 0.99)
 COOLING_SHARE = 0.35  # the last part of training, in which steps shrink towards zero
 PATIENCE = 3  # windows without a gain of tol, after which cooling starts
 MAX_RETREATS = 8
+UNBOUNDED = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -71,7 +84,12 @@ class Trainer:
     """Maximises an objective. All ranks take the same steps, so they keep the same parameters."""
 
     def __init__(
-        self, problem: Problem, stage: str, params: Params, objective: Objective, schedule: Schedule
+        self,
+        problem: Problem,
+        stage: str,
+        params: Params,
+        objective: Objective | Differentiated,
+        schedule: Schedule,
     ) -> None:
         self.problem, self.stage, self.objective, self.schedule = (
             problem,
@@ -88,11 +106,8 @@ class Trainer:
         }
         self.rates = self._spread(lambda name: schedule.rates.get(name, 1.0)) * schedule.rate
         self.not_alpha = self._spread(lambda name: float(name != "alpha"))
-        self.limits = {
-            name: [as_tensor(end, values.device) for end in ends]
-            for name, ends in schedule.bounds.items()
-            if name in params
-        }
+        self.lowest = self._spread(lambda name: schedule.bounds.get(name, UNBOUNDED)[0])
+        self.highest = self._spread(lambda name: schedule.bounds.get(name, UNBOUNDED)[1])
         self.state = _State(values, values.new_zeros(2, len(self.rates)), schedule.steps)
         self.first_step = 0  # on the present rows
         self.first_state = self.state.arrays()
@@ -117,10 +132,11 @@ class Trainer:
                 self.state.restore(saved)
         return self.run()
 
-    def _spread(self, value: Callable[[str], float | Tensor]) -> Tensor:
+    def _spread(self, value: Callable[[str], Any]) -> Tensor:
         """One number for each element that Adam trains."""
         adam = [(name, leaf) for name, leaf in self.leaves.items() if name not in NATURAL]
-        return torch.cat([(torch.ones_like(leaf) * value(name)).flatten() for name, leaf in adam])
+        parts = ((torch.as_tensor(value(name), dtype=leaf.dtype), leaf) for name, leaf in adam)
+        return torch.cat([own.to(leaf.device).expand_as(leaf).flatten() for own, leaf in parts])
 
     @property
     def params(self) -> Params:
@@ -139,16 +155,33 @@ class Trainer:
     def converged(self) -> bool:
         return self.state.stalls >= PATIENCE
 
+    @cached_property
+    def _arrays(self) -> Arrays:
+        """They share the parameters' memory."""
+        return {name: leaf.detach().numpy() for name, leaf in self.leaves.items()}
+
+    def _differentiated(self, rng: np.random.Generator) -> Tensor:
+        if not isinstance(self.objective, Differentiated):
+            with torch.enable_grad():
+                value = self.objective(self.leaves, rng)
+                grads = torch.autograd.grad(value, [*self.leaves.values()], materialize_grads=True)
+            return torch.cat([*(grad.flatten() for grad in grads), value.detach()[None]])
+        packed, start = np.zeros(len(self.state.values) + 1), 0
+        with np.errstate(all="ignore"):  # what is not finite leads to a retreat
+            packed[-1], gradient = self.objective(self._arrays, rng)
+        for name, own in self._arrays.items():
+            if name in gradient:
+                packed[start : start + own.size] = gradient[name].ravel()
+            start += own.size
+        return torch.from_numpy(packed)
+
     def _gradient(self) -> Tensor:
         """The objective's gradient, followed by its value, summed over ranks."""
-        team, leaves = self.problem.team, list(self.leaves.values())
+        team = self.problem.team
         rng = self.problem.rng(self.stage, len(self.state.history), self.state.retreats, team.rank)
         cause = "the objective or its gradient is not finite"
         try:
-            with torch.enable_grad():
-                value = self.objective(self.leaves, rng)
-                grads = torch.autograd.grad(value, leaves, materialize_grads=True)
-            packed = torch.cat([*(grad.flatten() for grad in grads), value.detach()[None]])
+            packed = self._differentiated(rng)
         except NumericalError as error:  # the other ranks must learn of it too
             cause = str(error)
             packed = self.state.values.new_full((len(self.state.values) + 1,), math.nan)
@@ -172,9 +205,8 @@ class Trainer:
         unbias = math.sqrt(1 - b ** (step + 1)) / (1 - a ** (step + 1))
         warming = min(1.0, (step + 1) / 10)  # Adam's first steps are all of full length
         state.values[:n_adam].addcmul_(direction, self.rates, value=size * unbias * warming)
+        state.values[:n_adam].clamp_(self.lowest, self.highest)
         state.values[n_adam:].add_(packed[n_adam:-1], alpha=self.schedule.natural_rate * size)
-        for name, (low, high) in self.limits.items():
-            self.leaves[name].detach().clamp_(low, high)
         state.history.append(float(packed[-1]))
 
     def _review(self) -> None:

@@ -99,7 +99,7 @@ class Problem:
     levels: dict[int, int] = field(default_factory=dict)  # their number, by categorical column
     embedding: Embedding | None = None  # of those levels
     circles: tuple[tuple[int, int], ...] = ()  # the two columns of each periodic input
-    budget: budgets.Budget = field(default_factory=lambda: budgets.FULL)
+    budget: budgets.Budget = field(default_factory=budgets.current)
     path: str = ""  # tells the stages of several targets and members apart in one checkpoint
 
     @property

@@ -1,0 +1,137 @@
+"""The moments of one row under stationary members, which an optimiser asks for thousands of times.
+
+For one row the number of calls is the cost. So the members' kernels are evaluated as one, and the
+formulas of ``WithModelError.predict`` are worked out in plain numbers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy import ndarray
+
+from skdgp._engine.backend.trees import cached_property
+from skdgp._engine.kernels.cross import OneRow
+from skdgp._engine.posteriors.base import Posterior
+from skdgp._engine.posteriors.distributions import (
+    NODES,
+    TAIL_VARIANCES,
+    TAIL_WEIGHTS,
+    WEIGHTS,
+    Distribution,
+)
+from skdgp._engine.posteriors.model_error import WithModelError
+from skdgp._engine.posteriors.stationary import StationaryPosterior
+
+_EXCESSES = (TAIL_VARIANCES - 1).tolist()
+# Of the nodes of the GP's own normal, and of those of the three normals that give it heavy tails.
+_WEIGHTS = np.kron([[1, 0, 0, 0], [0, *TAIL_WEIGHTS]], WEIGHTS)
+
+
+def _of_y(
+    member: WithModelError, mean: float, own: float, latent: float, noise: float
+) -> tuple[float, float]:
+    """From the GP's mean, its ``own`` latent variance, and that with the model's error."""
+    g, total = member.transform, latent + noise
+    if g is None:
+        return mean, total
+    if g.is_affine:
+        return g.inverse(mean), g.scale**2 * total
+    share = member.error.noise_share
+    heavy = (share * total + (1 - share) * latent) / (
+        1 + (_EXCESSES[-1] + 1) * member.curvature**2 * total
+    )
+    stds = np.sqrt([[own + noise], *([total + heavy * excess] for excess in _EXCESSES)])
+    y = g.inverse(mean + stds * NODES).ravel()
+    mean, centre = (_WEIGHTS @ y).tolist()
+    y -= centre
+    variance = float(_WEIGHTS[1] @ (y * y))
+    if (pole := member.pole) is not None:
+        ratio = (abs(mean - pole) + 1e-300) / (abs(centre - pole) + 1e-300)
+        variance *= ratio * ratio
+    return mean, variance
+
+
+class QuickMembers:
+    """Stationary GPs of the same runs, and their weights."""
+
+    def __init__(
+        self, members: Sequence[tuple[float, WithModelError, StationaryPosterior]]
+    ) -> None:
+        self.members = members
+        self.alone = OneRow([gp.cross for _, _, gp in members])
+
+    @cached_property
+    def _with_refits(self) -> OneRow:
+        """Each member, and then its refits."""
+        each = ([gp, *part.error.refits] for _, part, gp in self.members)
+        return OneRow([gp.cross for own in each for gp in own], compensate=False)
+
+    @classmethod
+    def of(cls, parts: Sequence[Posterior], weights: Sequence[float]) -> QuickMembers | None:
+        members = []
+        for weight, part in zip(weights, parts, strict=True):
+            if not (isinstance(part, WithModelError) and type(part.inner) is StationaryPosterior):
+                return None
+            own = part.mapping
+            if part.inner.kernel.levels or own.kernel or own.embedding or own.rows is not None:
+                return None
+            members.append((weight, part, part.inner))
+        return cls(sorted(members, key=lambda member: member[2].kernel.nu))
+
+    def moments(self, X: ndarray, *, variance: bool) -> tuple[ndarray, ndarray]:
+        """Without ``variance``, only the first is of use."""
+        # A compensated mean is dear, and must round alike with and without the variance.
+        merged = variance and not self.alone.compensated
+        kernels, i, found = self._with_refits if merged else self.alone, 0, []
+        means, K, priors = kernels(kernels.points(X))
+        for weight, part, gp in self.members:
+            mean, own, error = float(means[i]), 0.0, part.error
+            if variance or not part.is_affine:
+                own = gp.inflation.latent * gp.solver.row_variance(float(priors[i]), K[i])
+            latent, first, i = own, i + 1, i + 1 + merged * len(error.refits)
+            if variance and error.refits:
+                departures = (means[first:i] if merged else part.refitted(X)[:, 0]) - mean
+                latent += error.weight * float(departures @ departures)
+            if variance and error.support is not None:
+                latent += part.growth(error.support(X).item(), own) * own
+            noise = gp.inflation.noise * gp.kernel.noise
+            found.append((weight, *_of_y(part, mean, own, latent, noise)))
+        centre = sum(weight * mean for weight, mean, _ in found)
+        spread = sum(w * (own + (mean - centre) * (mean - centre)) for w, mean, own in found)
+        return np.array([centre]), np.array([spread])
+
+
+class QuickRow(Distribution):
+    """It has quick moments, and asks the ``plain`` distribution for all else."""
+
+    def __init__(
+        self, members: QuickMembers, X: ndarray, variance: bool, plain: Callable[[], Distribution]
+    ) -> None:
+        self._members, self._X, self._variance, self._make = members, X, variance, plain
+
+    @cached_property
+    def moments(self) -> tuple[ndarray, ndarray]:
+        return self._members.moments(self._X, variance=self._variance)
+
+    @cached_property
+    def _plain(self) -> Distribution:
+        return self._make()
+
+    @property
+    def mean(self) -> ndarray:
+        return self.moments[0]
+
+    @property
+    def variance(self) -> ndarray:
+        return self.moments[1]
+
+    def without_noise(self) -> Distribution:
+        return self._plain.without_noise()
+
+    def tail(self, y: ndarray, side: int) -> ndarray:
+        return self._plain.tail(y, side)
+
+    def bracket(self, z: float) -> tuple[ndarray, ndarray]:
+        return self._plain.bracket(z)
