@@ -100,7 +100,7 @@ def _n_hidden_points(problem: Problem, n: int) -> int:
 def _default_steps(problem: Problem) -> int:
     """Few runs settle quickly, and many make each step slow."""
     n = problem.n_rows
-    return max(40, round(min(6 * n, 180, 70 * (1000 / n) ** 1.3) / problem.budget.layer_speedup))
+    return max(40, round(min(6 * n, 220, 80 * (1000 / n) ** 1.3) / problem.budget.layer_speedup))
 
 
 def _trainer(
@@ -156,7 +156,7 @@ def pilots(problem: Problem, stationary: Kernel, count: int) -> list[Pilot]:
         start["log_noise"] = start["log_noise"].clamp_min(LEAST_FIRST_LOG_NOISE)
     n, found = len(data), []
     sizes = [_n_hidden_points(problem, n)] * problem.arch.n_hidden
-    usual = min(3 * n + 10, max(72, n / 14)) / problem.budget.layer_speedup
+    usual = min(3 * n + 10, max(80, n / 14)) / problem.budget.layer_speedup
     steps = min(problem.effort.max_iter or 400, round(usual))
     in_patches = ExactElbo(problem.arch, data, elbo.fixed, PILOT_ROWS)
     patterns = [-roughness(errors), standardized(data.y)]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 from numpy import ndarray
@@ -93,9 +92,6 @@ class Asymptotes(Choice):
         moves = isinstance(now, Logit) and not now.known
         gaps = now.gaps if now and moves else np.diff(np.unique(everything))[[0, -1]] / self.span
         start = np.log(gaps).clip(bounds[0], -1)
-        corners = map(np.array, product(*((own, -1.0) for own in start)))
-        if not moves and min(loss(logit(own)) for own in corners) > loss(now):
-            return  # where y saturates, the gaps between its last runs are about right already
         options = {
             "maxfev": EVALUATIONS,
             "initial_simplex": start + np.eye(3, 2),
