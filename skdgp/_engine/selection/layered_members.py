@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
+
+from numpy import ndarray
 
 from skdgp._engine import policy
 from skdgp._engine.backend.randomness import subset
-from skdgp._engine.fitting.deep import can_continue, fit_deep, pilots
+from skdgp._engine.fitting.deep import Pilot, can_continue, fit_deep, pilots
 from skdgp._engine.fitting.nearest import fit_nearest
 from skdgp._engine.fitting.stationary import fit_stationary
 from skdgp._engine.kernels.structure import Kernel
@@ -40,7 +43,7 @@ def posed(problem: Problem, name: str, mapping: Mapping, nu: float) -> Problem:
     return replace(own, embedding=mapping.embedding).embedded().with_architecture(nu=nu)
 
 
-def _plain(problem: Problem) -> Kernel:
+def plain_kernel_of(problem: Problem) -> Kernel:
     few = subset(problem.rng("start"), problem.n_rows, problem.budget.search_rows)
     return fit_stationary(problem, problem.dataset(few))
 
@@ -56,6 +59,23 @@ def _earlier(problem: Problem, earlier: Ensemble | None, kind: type[T]) -> tuple
     return None
 
 
+class Entry(NamedTuple):
+    """A pilot in the race for the deep member."""
+
+    problem: Problem
+    mapping: Mapping
+    pilot: Pilot
+    score: float  # its ELBO, for y itself
+
+
+def plain_entries(problem: Problem, plain: Kernel, rows: ndarray | None = None) -> list[Entry]:
+    mapping = Mapping(rows, embedding=problem.embedding)
+    own = posed(problem, "deep", mapping, problem.arch.nu)
+    with progress.stage("first tries", 0.3):
+        started = pilots(own, plain_kernel_of(own) if problem.levels else plain, 2)
+    return [Entry(own, mapping, pilot, pilot.score) for pilot in started]
+
+
 def deep_member(
     problem: Problem,
     cv: CrossValidation,
@@ -63,10 +83,12 @@ def deep_member(
     most_rows: int,
     earlier: Ensemble | None,
     goal: float,
+    entries: Sequence[Entry] = (),
 ) -> Member | None:
     """Pilot fits start from the plain kernel and from the best one, and the likeliest goes on.
 
-    There is no member if its ELBO for each run is then below the goal.
+    There is no member if its ELBO for each run is then below the goal. ``plain_entries`` may be
+    given, if they have run already.
     """
     rows = cv.some_rows(most_rows) if most_rows < problem.n_rows else None
     if (warm := _earlier(problem, earlier, DeepPosterior)) and warm[0].network.alpha_mean.any():
@@ -74,11 +96,7 @@ def deep_member(
         own = posed(problem, "deep", mapping, warm[0].arch.nu)
         if can_continue(own, params):
             return _finished(cv, own, mapping, params, warm=True)
-    mapping = Mapping(rows, embedding=problem.embedding)
-    own = posed(problem, "deep", mapping, problem.arch.nu)
-    with progress.stage("first tries", 0.3):
-        plain = _plain(own) if problem.levels else found.plain
-        entries = [(own, mapping, pilot, pilot.score) for pilot in pilots(own, plain, 2)]
+    entries = list(entries or plain_entries(problem, found.plain, rows))
     if best := _best_mapping(problem, found):
         mapping = replace(best[0], rows=rows)
         own = posed(problem, "deep on the best form", mapping, best[1])
@@ -86,8 +104,11 @@ def deep_member(
         offset = 0.0 if transform is None else transform.log_jacobian(y)
         offset -= policy.LAYERS.parameter_cost * found.best_recipe.n_fitted
         with progress.stage("first tries", 0.2):
-            entries += [(own, mapping, s, s.score + offset) for s in pilots(own, _plain(own), 1)]
-    own, mapping, pilot, score = max(entries, key=lambda entry: entry[-1])
+            entries += [
+                Entry(own, mapping, s, s.score + offset)
+                for s in pilots(own, plain_kernel_of(own), 1)
+            ]
+    own, mapping, pilot, score = max(entries, key=lambda entry: entry.score)
     if score / own.n_rows < goal - policy.LAYERS.most_gain:
         return None
     with progress.stage("best try", 0.15):

@@ -13,7 +13,6 @@ from skdgp._engine.backend.arrays import as_array
 from skdgp._engine.backend.randomness import subset
 from skdgp._engine.calibration import coverage_factor, crps
 from skdgp._engine.fitting.newton import Newton
-from skdgp._engine.fitting.stationary import fit_stationary
 from skdgp._engine.posteriors.base import GP, Fit, Inflation
 from skdgp._engine.posteriors.deep import DeepPosterior
 from skdgp._engine.posteriors.distributions import TAIL_VARIANCES, TAIL_WEIGHTS
@@ -22,7 +21,7 @@ from skdgp._engine.posteriors.sparse import SparsePosterior
 from skdgp._engine.posteriors.stationary import StationaryPosterior
 from skdgp._engine.posteriors.transformed import Mapping, Transformed
 from skdgp._engine.selection.cross_validation import CrossValidation, Member
-from skdgp._engine.selection.layered_members import posed
+from skdgp._engine.selection.layered_members import plain_kernel_of, posed
 from skdgp._engine.solvers.cholesky import NumericalError, log_normal
 from skdgp._engine.solvers.leave_out import Groups
 from skdgp._engine.support import SAMPLE, Support
@@ -78,8 +77,7 @@ def _without_layers(problem: Problem, gp: DeepPosterior, groups: Groups) -> Refi
     if problem.search.fixed_terms is not None or not gp.network.alpha_mean.any():
         return [], 0.0
     table = problem.dataset()
-    few = problem.rng("start").permutation(len(table.y))[: problem.budget.search_rows]
-    rival = StationaryPosterior(fit_stationary(problem, table.rows(np.sort(few))), table)
+    rival = StationaryPosterior(plain_kernel_of(problem), table)
     left_out = (own.leave_out(table.X, np.arange(len(table.y)), groups) for own in (gp, rival))
     ours, theirs = (crps(table.y - mean, variance).mean() for mean, variance in left_out)
     rival.drop_caches()

@@ -30,7 +30,7 @@ from skdgp._engine.selection.experts import (
     find_plateau,
     fit_gate,
 )
-from skdgp._engine.selection.layered_members import deep_member, local_member
+from skdgp._engine.selection.layered_members import Entry, deep_member, local_member, plain_entries
 from skdgp._engine.selection.model_error import with_model_error
 from skdgp._engine.selection.stationary_members import Stationary
 from skdgp._engine.serialization import State
@@ -79,6 +79,7 @@ class _Search:
         )
         self.memory: State = {"n_searched": n_searched}  # for a warm start
         self.fits: list[Fit] = []  # of the gate and the layers, kept or not
+        self.entries: list[Entry] = []  # pilots of the layers that have run early
 
     def members(self) -> list[Member]:
         # 1. A warm start tunes the earlier kernels again. Otherwise there is the plain one.
@@ -149,8 +150,9 @@ class _Search:
         if found is None or self.earlier is None:
             with progress.stage("kernels", 0.35 if problem.arch.n_hidden and self.layers else 0.9):
                 effort = 0.5**self.depth * problem.budget.search_effort
+                outdone = self._layers_lead if self._may_race_early else None
                 found = stationary_members.searched(
-                    problem, self.cv, self.conditioning, start, self._report, effort
+                    problem, self.cv, self.conditioning, start, self._report, effort, outdone
                 )
             self.earlier, memory = None, {"n_searched": problem.n_rows, "score": found.best.score}
         else:
@@ -261,6 +263,19 @@ class _Search:
         only_hope = not self.problem.search.free_structure and best.score > rule.precise
         return uneven or only_hope or not self.problem.arch.is_usual
 
+    @property
+    def _may_race_early(self) -> bool:
+        exact = self.conditioning == "exact" and self.earlier is None
+        return exact and self._may_layer and self.layers
+
+    def _layers_lead(self, found: Stationary) -> bool:
+        """Whether their pilots beat the kernels by more than refining those is likely to gain."""
+        if not self._layers_may_help(found):
+            return False
+        self.entries = plain_entries(self.problem, found.plain)
+        lead = max(own.score for own in self.entries) - max(m.fit.elbo for m in found.members)
+        return lead > policy.LAYERS.leeway * self.problem.n_rows
+
     def _layered(self, found: Stationary, *, deep: bool) -> list[Member]:
         problem, n, rule = self.problem, self.problem.n_rows, policy.LAYERS
         most, auto = problem.budget.deep_rows, self.conditioning == "auto"
@@ -271,7 +286,9 @@ class _Search:
             goal = max(m.fit.elbo for m in found.members) / n
             goal += rule.leeway if limit < n else -2 * rule.leeway
             goal = goal if problem.arch.is_usual else -math.inf
-            fit = partial(deep_member, problem, self.cv, found, limit, self.earlier, goal)
+            fit = partial(
+                deep_member, problem, self.cv, found, limit, self.earlier, goal, self.entries
+            )
             work.append(jobs.Job("hidden layers", fit))
         settled = not deep and found.best.score < rule.precise and n <= len(self.cv.rows)
         if self.conditioning == "local" or (auto and not settled):

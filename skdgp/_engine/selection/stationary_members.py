@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -146,39 +147,33 @@ def _ranked(candidates: Sequence[Candidate], table: Dataset) -> list[Candidate]:
     return sorted(candidates, key=score)
 
 
-def _candidates(
-    problem: Problem,
-    cv: CrossValidation,
-    few: Dataset,
-    plain: Kernel,
-    report: Report,
-    effort: float,
-) -> tuple[list[Candidate], float]:
-    """The plain one first, and the best evidence on the few runs."""
-    n, bounds = problem.n_rows, problem.search.noise_bounds
-    effort *= 1 + math.sqrt(len(problem.levels))
-    search = StructureSearch(few, bounds, budget=effort * (0.35 + len(few.y) / 200))
+def _path(
+    problem: Problem, few: Dataset, plain: Kernel, report: Report, effort: float
+) -> tuple[Candidate, list[Candidate]]:
+    """The plain kernel, and the search's way from there to the likeliest."""
+    budget = effort * (0.45 + len(few.y) / 155)
+    search = StructureSearch(few, problem.search.noise_bounds, budget)
     start = search.fitted(Proposal([plain], None), steps=0)
-    first, second = _choices(problem)
-    with progress.stage("", 0.9 if n <= problem.budget.search_rows else 0.3):
-        path = search.improved(start, first if np.ptp(few.y) else [], report)
-    evidence = path[-1].evidence
-    if n <= problem.budget.search_rows:
-        return [start, *(candidate for candidate in path if candidate is not start)], evidence
-    more = _sample(problem, cv, problem.budget.refining_sample)
-    search = StructureSearch(more, bounds, budget=effort * len(more.y) / 500)
-    finalists = [start, *_ranked(path[:-1], few)[: FINALISTS - 1], path[-1]]
-    with progress.stage("", 0.9 if n <= problem.budget.refining_rows else 0.6):
-        start, *others = (
-            search.again(c, REFINING_STEPS // 2) for c in {id(c): c for c in finalists}.values()
-        )
+    with progress.stage("", 0.9 if len(few.y) == problem.n_rows else 0.3):
+        return start, search.improved(start, _choices(problem)[0] if np.ptp(few.y) else [], report)
+
+
+def _refined(
+    problem: Problem, more: Dataset, finalists: list[Candidate], report: Report, effort: float
+) -> list[Candidate]:
+    """The finalists on more runs, the plain one first, and what a second search finds there."""
+    search = StructureSearch(more, problem.search.noise_bounds, effort * len(more.y) / 500)
+    whole = problem.n_rows <= problem.budget.refining_rows
+    with progress.stage("", 0.9 if whole else 0.6):
+        start, *others = (search.again(own, REFINING_STEPS // 2) for own in finalists)
         best = max([start, *others], key=lambda candidate: candidate.evidence)
-        path = others + search.improved(best, second, report, REFINING_STEPS)
-    others = [c for c in {id(c): c for c in path}.values() if c is not start]
-    return [
-        start,
-        *(others if n <= problem.budget.refining_rows else _ranked(others, more)[:FINALISTS]),
-    ], evidence
+        path = search.improved(best, _choices(problem)[1], report, REFINING_STEPS)
+    others = _distinct([start, *others, *path])[1:]
+    return [start, *(others if whole else _ranked(others, more)[:FINALISTS])]
+
+
+def _distinct(candidates: list[Candidate]) -> list[Candidate]:
+    return list({id(own): own for own in candidates}.values())
 
 
 def _member(problem: Problem, cv: CrossValidation, conditioning: str, recipe: Recipe) -> Member:
@@ -261,12 +256,24 @@ def searched(
     start: tuple[Dataset, Kernel] | None,
     report: Report,
     effort: float,
+    outdone: Callable[[Stationary], bool] | None = None,
 ) -> Stationary:
-    """From an ``plain_fit``. ``effort`` is a share of the usual budget."""
+    """From a ``plain_fit``. ``effort`` is a share of the usual budget.
+
+    Kernels are not refined on more runs if another kind of member has ``outdone`` them by then.
+    """
     if start is None:
         return _given(problem, cv, conditioning, None)
-    found = _candidates(problem, cv, *start, report, effort)
-    return _of(problem, cv, conditioning, start[0], *found)
+    few, effort = start[0], effort * (1 + math.sqrt(len(problem.levels)))
+    plain, path = _path(problem, *start, report, effort)
+    of = partial(_of, problem, cv, conditioning, few, evidence=path[-1].evidence)
+    if problem.n_rows <= problem.budget.search_rows:
+        return of(_distinct([plain, *path]))
+    finalists = _distinct([plain, *_ranked(path[:-1], few)[: FINALISTS - 1], path[-1]])
+    if outdone and outdone(rough := of(finalists)):
+        return rough
+    more = _sample(problem, cv, problem.budget.refining_sample)
+    return of(_refined(problem, more, finalists, report, effort))
 
 
 def refitted(

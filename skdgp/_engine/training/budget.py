@@ -58,7 +58,7 @@ class Budget:
 
     def shared(self, n_fits: int) -> Budget:
         """For one of a field's components. A fit's first kernels and steps gain the most."""
-        effort, speedup = self.search_effort / n_fits**0.5, n_fits**0.2
+        effort, speedup = self.search_effort / n_fits**0.6, n_fits**0.2
         return replace(self, search_effort=effort, layer_speedup=speedup)
 
 
