@@ -82,8 +82,7 @@ class _Fitter:
 
     def descend(self, start: ndarray, max_steps: int) -> ndarray:
         if not (self.search.start or self.search.optimizer):
-            noise, rough = (self.low[-1], self.high[-1]), self.search.free_structure
-            scorer = Newton(self.table, noise, self.high[0], rough=rough)
+            scorer = Newton(self.table, (self.low[-1], self.high[-1]), self.high[0])
             return scorer.fit(self.kernel(start), min(max_steps // 3, 20)).kernel.theta
 
         def filled(free: ndarray) -> ndarray:
