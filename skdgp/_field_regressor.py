@@ -58,7 +58,8 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
     target_bounds : (low, high), array-like of shape (*shape, 2), dict or None, default=None
         Bounds that the outputs cannot pass, as in :class:`DeepGPRegressor`.
     n_jobs : int, default=None
-        Processes that fit components at once, as in :class:`DeepGPRegressor`.
+        Workers that fit components at once, and that share the rows of a large prediction, as in
+        :class:`DeepGPRegressor`.
     verbose : int, default=0
         1 shows the fit's progress and the time left.
     random_state : int, RandomState or None, default=None
@@ -245,17 +246,15 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
             rows = self._rows(X, 1 + bool(return_std))
             n, noise = len(rows.coded), checked_noise(include_noise, "predict")
             if n <= BLOCK_ROWS:
-                found = self._moments(rows, return_std, noise)
-            else:
-                p = len(self._field.outputs.shift)
-                X = X if hasattr(X, "shape") else np.asarray(X, dtype=object).tolist()
-                found = [np.empty((n, p)) for _ in range(1 + bool(return_std))]
-                for own in np.split(np.arange(n), range(BLOCK_ROWS, n, BLOCK_ROWS)):
-                    block = rows._replace(given=_safe_indexing(X, own), coded=rows.coded[own])
-                    moments = self._moments(block, return_std, noise)
-                    for result, part in zip(found, moments, strict=True):
-                        result[own] = part
-        return found
+                return self._moments(rows, return_std, noise)
+            X = X if hasattr(X, "shape") else np.asarray(X, dtype=object).tolist()
+
+            def take(own: slice) -> Rows:
+                given = _safe_indexing(X, np.arange(*own.indices(n)))
+                return rows._replace(given=given, coded=rows.coded[own])
+
+            moments = partial(self._moments, with_std=return_std, noise=noise)
+            return parts.bulk.in_pieces(moments, take, n, BLOCK_ROWS, self.n_jobs)
 
     def _moments(self, rows: Rows, with_std: bool, noise: bool) -> list[np.ndarray]:
         from skdgp._field.knowledge import moments

@@ -146,8 +146,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Fit one ``"inducing"`` model over the ranks of ``torch.distributed``, each of which passes
         its own rows to ``fit``.
     n_jobs : int, default=None
-        Processes that fit several targets, or the members of a large fit, at once. None is 1 unless
-        in a ``joblib.parallel_backend`` context, and -1 is all cores. Results do not depend on it.
+        Workers that fit several targets or the members of a large fit at once, and that share the
+        rows of a large prediction. None is 1 unless in a ``joblib.parallel_backend`` context, and
+        -1 is all cores. Results do not depend on it.
     verbose : int, default=0
         1 shows the fit's progress and the time left, and what the search tries and keeps.
     device : str or torch.device, default="cpu"
@@ -469,6 +470,10 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._require_fit()
         return self._rows(X)
 
+    def _of_each(self, method: str, rows: np.ndarray, *args: Any) -> list[Any]:
+        shared = parts.bulk.shared
+        return [shared(self.n_jobs, getattr(t, method), rows, *args) for t in self._targets]
+
     def _require_fit(self) -> None:
         if not self.__sklearn_is_fitted__():  # check_is_fitted passes whatever has a prior
             raise NotFittedError(
@@ -519,8 +524,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_cov:
             return stacked_pairs([t.mean_and_covariance(rows, noise) for t in self._targets])
         if return_std:
-            return stacked_pairs([target.mean_and_std(rows, noise) for target in self._targets])
-        return stacked([target.mean(rows) for target in self._targets])
+            return stacked_pairs(self._of_each("mean_and_std", rows, noise))
+        return stacked(self._of_each("mean", rows))
 
     def predict_interval(
         self, X: ArrayLike, coverage: float = 0.95, *, include_noise: bool = True
@@ -544,7 +549,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not (isinstance(coverage, Real) and 0 < coverage < 1):
             raise ValueError(f"coverage must lie strictly between 0 and 1. Got {coverage!r}.")
         noise = checked_noise(include_noise, "predict_interval")
-        return stacked_pairs([t.interval(rows, float(coverage), noise) for t in self._targets])
+        return stacked_pairs(self._of_each("interval", rows, float(coverage), noise))
 
     @available_if(_models_failures)
     def predict_failure(self, X: ArrayLike) -> np.ndarray:
@@ -564,7 +569,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         rows = self._queries(X)
         if self._targets[0].failures is None:
             raise NotFittedError("This model was fitted without failed_runs='model'. Fit it again.")
-        return stacked([target.failure(rows) for target in self._targets])
+        return stacked(self._of_each("failure", rows))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R² of the predictions. Under ``failed_runs="model"``, on the runs that succeeded.
@@ -663,7 +668,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             It is 0 for a categorical column.
         """
         rows = self._queries(X)
-        return stacked([target.gradient(rows) for target in self._targets])
+        return stacked(self._of_each("gradient", rows))
 
     def _leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         self._require_fit()

@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 __all__ = [
+    "bulk",
     "data",
     "factors",
     "fitting",
@@ -25,6 +26,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from skdgp._estimator import (
+        bulk,
         data,
         factors,
         fitting,

@@ -36,7 +36,7 @@ from skdgp._engine.training import progress
 from skdgp._engine.training.loop import Schedule, Trainer
 from skdgp._engine.training.problem import Problem, SearchSpace
 
-RATE = 0.08
+RATE = 0.05
 BATCH_SIZE = 128
 HIDDEN_POINTS = 48
 TRAINING_NEIGHBORS = 30  # enough to learn the kernel; predictions gain from more
@@ -141,7 +141,7 @@ def _fit_residuals(
         objective = _LeaveOneOutScore(problem, store, constants, *tensors)
         schedule = Schedule(
             steps,
-            problem.effort.learning_rate or RATE,
+            problem.effort.learning_rate or RATE * problem.budget.speedup ** (1 / 3),
             rates=relative_rates(params),
             bounds=limits,
             score="leave-one-out score",

@@ -5,6 +5,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy import ndarray
 
@@ -19,6 +21,8 @@ from skdgp._engine.training.problem import Problem
 
 SAMPLE_ROWS = 300  # that the GP is fitted to
 REFERENCE_ROWS = 20_000  # a random sample that stands for all runs in the tests
+SEARCHED_ROWS = 250_000  # a larger sample that is predicted, beside the runs with an extreme y
+EXTREME_SHARE = 0.002  # at either end; not 0, or one outlier in the reference would hide the rest
 WORST_ROWS = 200  # with the greatest errors, at least, that are tested beside it
 BLOCK_ROWS = 2**12
 
@@ -65,17 +69,32 @@ def _geometry(gp: StationaryPosterior, X: ndarray, levels: list[int]) -> tuple[n
     return X * relevance.clip(min=least), relevant
 
 
+def _searched(problem: Problem, scaler: RobustScaler, sound: ndarray) -> Iterator[ndarray]:
+    """Blocks of rows: a random sample, and those whose scaled y is extreme among ``sound`` ones."""
+    n, rng = len(problem.runs), problem.rng("searched")
+    low, high = np.quantile(sound, [EXTREME_SHARE, 1 - EXTREME_SHARE])
+    waiting = np.zeros(0, dtype=int)
+    for start in range(0, n, BLOCK_ROWS):
+        y = scaler(problem.runs.y[start : start + BLOCK_ROWS])
+        taken = (rng.random(len(y)) < SEARCHED_ROWS / n) | (y < low) | (y > high)
+        waiting = np.append(waiting, start + np.flatnonzero(taken))
+        if len(waiting) >= BLOCK_ROWS or (len(waiting) and start + BLOCK_ROWS >= n):
+            yield waiting
+            waiting = waiting[:0]
+
+
 def _shortlist(
     problem: Problem, scaler: RobustScaler, gp: StationaryPosterior, reference: ndarray
 ) -> ndarray:
     """Of too many runs to hold: the worst, and enough others for those to be a small share."""
     n, table = len(problem.runs), scaler.dataset(problem.runs, reference)
     errors = table.y - gp.predict(table.X, variance=False).mean
-    usual = np.abs(np.delete(errors, rules.beyond_gap(errors, np.ones_like(errors)))).max()
+    suspects = rules.beyond_gap(errors, np.ones_like(errors))
+    usual = np.abs(np.delete(errors, suspects)).max()
     rows, sizes = reference[:0], errors[:0]
-    for start in range(0, n, BLOCK_ROWS):
-        X, y, _ = problem.runs.arrays(slice(start, start + BLOCK_ROWS))
-        rows = np.append(rows, start + np.arange(len(y)))
+    for block in _searched(problem, scaler, np.delete(table.y, suspects)):
+        X, y = problem.runs.X[block], problem.runs.y[block]
+        rows = np.append(rows, block)
         sizes = np.append(sizes, np.abs(scaler(y) - gp.predict(X, variance=False).mean))
         keep = sizes >= min(usual, np.partition(sizes, -WORST_ROWS)[-WORST_ROWS])
         rows, sizes = rows[keep], sizes[keep]

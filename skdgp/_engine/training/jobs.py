@@ -1,11 +1,12 @@
-"""Independent parts of a fit, in turn or in joblib's workers, with the same results either way."""
+"""Independent parts of a fit or of a prediction, in turn or in joblib's workers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Generic, TypeVar
 
-from joblib import effective_n_jobs
+from joblib import effective_n_jobs, parallel_backend
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -15,6 +16,8 @@ from skdgp._engine.backend.threads import one_thread
 from skdgp._engine.training import progress
 
 T = TypeVar("T")
+
+ROUND = 4  # results for each worker, that ``streamed`` holds at once
 
 
 class Job(Generic[T]):
@@ -29,8 +32,22 @@ def usable(n_jobs: int | None) -> int:
 
 
 def _in_worker(work: Callable[[], T]) -> tuple[T, list[notices.Notice]]:
-    with fitting_mode(), one_thread(), progress.shown(False), notices.held() as warnings:
+    with (
+        parallel_backend("sequential"),  # Dask's would not tell ``usable`` that it is nested
+        fitting_mode(),
+        one_thread(),
+        progress.shown(False),
+        notices.held() as warnings,
+    ):
         return work(), warnings
+
+
+def _together(parallel: Parallel, works: Iterable[Callable[[], T]]) -> list[T]:
+    found = parallel(delayed(_in_worker)(work) for work in works)
+    for _, warnings in found:
+        for warning in warnings:
+            notices.warn(*warning)
+    return [result for result, _ in found]
 
 
 def _in_turn(jobs: Sequence[Job[T]]) -> list[T]:
@@ -42,19 +59,26 @@ def _in_turn(jobs: Sequence[Job[T]]) -> list[T]:
 
 
 def run(jobs: Sequence[Job[T]], n_jobs: int) -> list[T]:
+    """The results do not depend on ``n_jobs``."""
     if min(usable(n_jobs), len(jobs)) <= 1:
         return _in_turn(jobs)
-    waiting, results = sorted(jobs, key=lambda job: -job.size), {}
+    waiting, results = sorted(jobs, key=lambda job: -job.size), dict[Job[T], T]()
     # One list at the end is all that joblib 1.2 offers, so a display follows whole rounds.
     count = n_jobs if progress.is_shown() else len(jobs)
     with Parallel(n_jobs, mmap_mode="c") as parallel:  # torch takes no read-only arrays
         while some := waiting[:count]:
             share = sum(job.size for job in some) / sum(job.size for job in waiting)
             with progress.stage(", ".join(job.label for job in some if job.label), share):
-                found = parallel(delayed(_in_worker)(job.work) for job in some)
-            for job, (result, warnings) in zip(some, found, strict=True):
-                results[job] = result
-                for warning in warnings:
-                    notices.warn(*warning)
+                found = _together(parallel, (job.work for job in some))
+            results |= zip(some, found, strict=True)
             del waiting[:count]
     return [results[job] for job in jobs]
+
+
+def streamed(works: Iterator[Callable[[], T]], n_jobs: int) -> Iterator[T]:
+    """Their results in order. Unless a backend is chosen, threads do it: they share the model."""
+    if n_jobs <= 1:
+        yield from (work() for work in works)
+        return
+    while some := list(islice(works, ROUND * n_jobs)):
+        yield from _together(Parallel(n_jobs, prefer="threads", mmap_mode="c"), some)

@@ -49,6 +49,28 @@ def test_outliers_outside_the_reference_sample_are_found(monkeypatch):
     assert found(*spoilt(3000, dict.fromkeys(rows, 8))) == rows
 
 
+def test_of_very_many_runs_only_a_sample_and_the_extremes_are_predicted(monkeypatch):
+    sizes = {"SAMPLE_ROWS": 80, "REFERENCE_ROWS": 1000, "BLOCK_ROWS": 500, "SEARCHED_ROWS": 4000}
+    for name, size in sizes.items():
+        monkeypatch.setattr(detection, name, size)
+    predict, counts = detection.StationaryPosterior.predict, []
+    monkeypatch.setattr(
+        detection.StationaryPosterior,
+        "predict",
+        lambda gp, X, **options: counts.append(len(X)) or predict(gp, X, **options),
+    )
+    gross = list(range(7, 40_000, 8000))
+    X, y = spoilt(40_000, {row: (-2) ** i * 8 for i, row in enumerate(gross)})
+    assert found(X, y) == gross
+    assert sum(counts) < 8000
+
+    y = np.sin(6 * np.pi * X[:, 0])
+    misplaced = np.flatnonzero(np.abs(y) > 0.9)[:100]
+    y[misplaced] *= -1  # to values that other runs have, so that y alone does not tell
+    assert 3 <= len(rows := found(X, y)) <= 40
+    assert set(rows) <= set(misplaced)
+
+
 def test_the_policy_is_read_at_call_time(monkeypatch):
     X, y = spoilt(60, {4: 6})
     assert found(X, y) == [4]

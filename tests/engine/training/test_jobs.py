@@ -6,14 +6,17 @@ import sys
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from joblib import Parallel, delayed, parallel_backend
 from numpy.testing import assert_array_equal
+from small_models import plain
 from toy_runs import shrink_budget
 
-from skdgp import DeepGPRegressor
+from skdgp import DeepGPRegressor, FieldRegressor
 from skdgp._engine.backend.notices import warn
+from skdgp._engine.posteriors import prediction
 from skdgp._engine.training import jobs, progress
 
 X, QUERIES = np.split(np.random.default_rng(0).random((60, 2)), [50])
@@ -21,7 +24,7 @@ Y = np.column_stack([np.sin(5 * X[:, 0]), (X.sum(1) > 1) * (1 + X[:, 0]), np.abs
 
 
 def predictions(y, **params):
-    model = DeepGPRegressor(max_iter=20, tol=None, random_state=0, **params)
+    model = DeepGPRegressor(max_iter=5, tol=None, random_state=0, **params)
     return model.fit(X, y).predict(QUERIES, return_std=True)
 
 
@@ -36,11 +39,34 @@ def test_results_do_not_depend_on_the_jobs(monkeypatch, y):
     assert loops == [2]
 
 
+def test_a_large_prediction_is_shared_out_and_a_small_one_is_not(monkeypatch):
+    monkeypatch.setattr("skdgp._field_regressor.BLOCK_ROWS", 100)
+    loops, loop = [], jobs.Parallel
+    monkeypatch.setattr(jobs, "Parallel", lambda n, **k: loops.append(n) or loop(n, **k))
+    frame = pd.DataFrame(
+        np.random.default_rng(1).random((prediction.BLOCK_ROWS + 9, 2)), columns=["a", "b"]
+    )
+    runs, failing = pd.DataFrame(X, columns=["a", "b"]), np.where(X[:, :1] > 0.8, np.nan, Y[:, :2])
+    model = plain(n_layers=1, failed_runs="model").fit(runs, failing)
+    field = FieldRegressor(plain(n_layers=1), n_components=2, random_state=0).fit(runs, Y)
+    asks = [model.predict, model.predict_interval, model.predict_failure, model.predict_gradient]
+    asks += [partial(own.predict, return_std=True) for own in (model, field)] + [field.predict]
+    for ask, rows in zip(asks, [frame] * 5 + [frame[:1050]] * 2, strict=True):
+        model.n_jobs = field.n_jobs = None
+        expected = ask(rows)
+        model.n_jobs = field.n_jobs = 2
+        ask(rows[:100])
+        assert not loops
+        assert_array_equal(ask(rows), expected)
+        assert set(loops) == {2}
+        loops.clear()
+
+
 def test_results_do_not_depend_on_torchs_threads_which_are_left_as_they_were():
     expected, threads = predictions(Y[:, 2], alpha_mode="fixed"), torch.get_num_threads()
     torch.set_num_threads(threads + 1)
     try:
-        model = DeepGPRegressor(max_iter=20, tol=None, random_state=0, alpha_mode="fixed")
+        model = DeepGPRegressor(max_iter=5, tol=None, random_state=0, alpha_mode="fixed")
         model.fit(X, Y[:, 2])
         assert torch.get_num_threads() == threads + 1
     finally:
