@@ -7,12 +7,13 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
 from small_models import QUERIES, answers, assert_identical, cliff, deep, each_conditioning
 from threadpoolctl import threadpool_info, threadpool_limits
+from toy_runs import PLAIN
 
 from skdgp._engine.backend.threads import one_thread, quiet_blas
 
@@ -36,6 +37,11 @@ def everything(model):
     return answers(loaded) | {"gradient": model.predict_gradient(QUERIES)}
 
 
+@cache
+def outside(conditioning):
+    return everything(deep(conditioning).fit(*cliff()))
+
+
 @each_conditioning
 @pytest.mark.parametrize(
     "mode",
@@ -48,99 +54,105 @@ def test_the_callers_mode_makes_no_difference_and_stays_in_force(conditioning, m
         inside = everything(deep(conditioning).fit(*cliff()))
         assert callers_tensor() == before
     assert callers_tensor() != before
-    assert_identical(inside, everything(deep(conditioning).fit(*cliff())))
+    assert_identical(inside, outside(conditioning))
 
 
 def test_autocast_does_not_reach_products_in_single_precision():
-    model, runs = deep("inducing", n_inducing=200, max_iter=2), cliff(250)
+    model, runs = deep("inducing", n_inducing=200, max_iter=2, **PLAIN), cliff(250)
     with torch.autocast("cpu"):
         inside = answers(model.fit(*runs))
     assert_identical(inside, answers(model.fit(*runs)))
 
 
-FORK = """
-import os, pickle, signal, sys
-import numpy as np, torch
-
-def fit(conditioning):
-    from small_models import cliff, deep
-    return deep(conditioning, max_iter=2, n_inducing=60).fit(*cliff(250))
-
-def use(model):
-    X = np.random.default_rng(0).random((250, 2))
-    model.predict_gradient(X), model.predict_length_scale(X), model.predict_layers(X)
-    model.predict_interval(X), model.predict(X, return_cov=True), model.sample_y(X)
-    return model.predict(X)
-
-torch.set_num_threads(2)
-torch.ones(10**6).exp()
-names = sys.argv[1:]
-models = [fit(name) for name in names]
-expected = [use(model) for model in models]
-if child := os.fork():
-    sys.exit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
-signal.alarm(120)  # a child that waits for ever must not outlive the test
-for model, mean in zip(models, expected):
-    np.testing.assert_allclose(use(pickle.loads(pickle.dumps(model))), mean, atol=1e-4)
-for name in names or ["exact"]:
-    assert np.isfinite(use(fit(name))).all()
-assert torch.get_num_threads() == 2
-"""
-
-
-FORK_BESIDE_A_FIT = """
-import os, signal, sys, threading
+FORKS = """
+import os, pickle, signal, sys, threading, traceback
 import joblib, numpy as np, torch
-from small_models import deep, plain, smooth
 from threadpoolctl import threadpool_info, threadpool_limits
-from skdgp import FieldRegressor
-from skdgp._engine.backend.modes import fitting_mode
-from skdgp._engine.backend.threads import one_thread
-from skdgp.inverse import implausibility, log_likelihood
+
+def in_a_child(scene):
+    torch.ones(10**6).exp()  # which starts the threads that a fork will lose
+    if child := os.fork():
+        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        return print(scene.__name__, code, flush=True)
+    signal.alarm(120)  # a child that waits for ever must not outlive the test
+    try:
+        scene()
+        assert (torch.get_num_threads(), blas()) == (2, usual)
+        os._exit(0)  # as multiprocessing does, past the parent's exit handlers
+    finally:
+        traceback.print_exc()
+        os._exit(1)
 
 def blas():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-def field():
+def fit(conditioning):
+    from small_models import PLAIN, cliff, deep
+    return deep(conditioning, max_iter=2, n_inducing=60, **PLAIN).fit(*cliff(200))
+
+def use(model):
+    X = np.random.default_rng(0).random((200, 2))  # torch's threads take 2¹⁵ elements or more
+    model.predict_gradient(X), model.predict_length_scale(X), model.predict_layers(X)
+    model.predict_interval(X), model.predict(X, return_cov=True), model.sample_y(X)
+    return model.predict(X)
+
+def first_imported_in_the_child():
+    assert "skdgp" not in sys.modules and np.isfinite(use(fit("exact"))).all()
+
+def fitted_in_the_parent():
+    for model, mean in zip(models, expected):
+        np.testing.assert_allclose(use(pickle.loads(pickle.dumps(model))), mean, atol=1e-4)
+        assert np.isfinite(fit(model.conditioning_).predict([[0.5, 0.5]])).all()
+
+def a_field_beside_another_fit():
+    from small_models import plain, smooth
+    from skdgp import FieldRegressor
+    from skdgp.inverse import implausibility, log_likelihood
+    fit("inducing")
     X, y = smooth(120)
     Y = np.sin(np.outer(y, [1, 2, 3]))
     model, rows = FieldRegressor(plain(n_layers=1), n_components=2, n_jobs=2), smooth(200, 1)[0]
     model.set_params(random_state=0).fit(X, Y).predict(rows, return_std=True), model.sample_y(rows)
     log_likelihood(model, rows, Y[0], 0.1), implausibility(model, rows, Y[0], 0.1)
+    model.predict(smooth(1100, 1)[0])
 
 def unfinished_fit():
+    from skdgp._engine.backend.modes import fitting_mode
+    from skdgp._engine.backend.threads import one_thread
     with fitting_mode(), one_thread():
         begun.set()
         threading.Event().wait()
 
-joblib.Parallel(2)(joblib.delayed(abs)(i) for i in range(2))
+import scipy.linalg, sklearn.gaussian_process  # once for all, and with SciPy's own BLAS
 threadpool_limits(2, "blas")
 torch.set_num_threads(2)
-torch.ones(10**6).exp()
 usual, begun = blas(), threading.Event()
+in_a_child(first_imported_in_the_child)
+
+models = [fit(name) for name in ("exact", "inducing", "local")]
+expected = [use(model) for model in models]
+in_a_child(fitted_in_the_parent)
+
+joblib.Parallel(2)(joblib.delayed(abs)(i) for i in range(2))
 threading.Thread(target=unfinished_fit, daemon=True).start()
 begun.wait()
-if child := os.fork():
-    sys.exit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
-signal.alarm(120)
-deep("inducing", max_iter=2, n_inducing=60).fit(*smooth(250))
-field()
-assert (torch.get_num_threads(), blas()) == (2, usual)
-os._exit(0)  # as multiprocessing does, past the parent's exit handlers
+in_a_child(a_field_beside_another_fit)
 """
+
+
+@pytest.fixture(scope="module")
+def forks():
+    """One parent plays every scene, since it is slow to start."""
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_WAIT_POLICY": "passive"}
+    return subprocess.run([sys.executable, "-c", FORKS], env=env, capture_output=True, text=True)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks safely.")
 @pytest.mark.parametrize(
-    "script",
-    [[FORK, "exact", "inducing", "local"], [FORK], [FORK_BESIDE_A_FIT]],
-    ids=["fitted in the parent", "first imported in the child", "a field, beside another fit"],
+    "scene", ["first_imported_in_the_child", "fitted_in_the_parent", "a_field_beside_another_fit"]
 )
-def test_a_forked_child_loads_fits_and_predicts(script):
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_WAIT_POLICY": "passive"}
-    command = [sys.executable, "-c", *script]
-    result = subprocess.run(command, env=env, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+def test_a_forked_child_loads_fits_and_predicts(forks, scene):
+    assert f"{scene} 0" in forks.stdout.splitlines(), forks.stdout + forks.stderr
 
 
 def in_a_new_thread(work):

@@ -139,7 +139,8 @@ def peak_bytes(work):
 @pytest.fixture
 def small_screening(monkeypatch):
     """Its arrays are of fixed sizes, which count too."""
-    for name, size in {"SAMPLE_ROWS": 40, "REFERENCE_ROWS": 1000, "BLOCK_ROWS": 500}.items():
+    sizes = {"SAMPLE_ROWS": 40, "REFERENCE_ROWS": 1000, "BLOCK_ROWS": 2000, "SEARCHED_ROWS": 2000}
+    for name, size in sizes.items():
         monkeypatch.setattr(f"skdgp._engine.outliers.detection.{name}", size)
 
 

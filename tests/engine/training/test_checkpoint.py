@@ -1,4 +1,4 @@
-"""A fit that is cut short resumes to the same result. Run as a script, this is such a fit."""
+"""A fit that is cut short resumes to the same result."""
 
 import io
 import itertools
@@ -6,7 +6,6 @@ import math
 import os
 import shutil
 import signal
-import subprocess
 import sys
 from functools import partial
 from unittest.mock import Mock
@@ -14,7 +13,7 @@ from unittest.mock import Mock
 import joblib
 import numpy as np
 import pytest
-import torch
+from fresh_processes import exit_codes
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from toy_runs import CONDITIONINGS, QUICK, cliff, runs
@@ -69,10 +68,7 @@ def die_while_writing(path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_process_killed_in_mid_write_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "fit.npz"
-    environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
-    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
-    process = subprocess.run([sys.executable, __file__, path], env=environment, timeout=300)
-    assert process.returncode == -signal.SIGKILL
+    assert exit_codes(die_while_writing, path) == [-signal.SIGKILL]
     resumed, straight = estimator(checkpoint=path), estimator()
     assert 0 < steps_in_fit(resumed) < steps_in_fit(straight)
     assert_allclose(resumed.elbo_history_, straight.elbo_history_, 1e-9)
@@ -190,12 +186,19 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.fixture(scope="module")
+def plain_scores():
+    return scores(None)
+
+
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
-def test_every_fold_scores_as_without_a_checkpoint_and_resumes(tmp_path, monkeypatch, backend):
+def test_every_fold_scores_as_without_a_checkpoint_and_resumes(
+    tmp_path, monkeypatch, backend, plain_scores
+):
     path = tmp_path / "fit.npz"
     with joblib.parallel_backend(backend):
         first = scores(path, n_jobs=2)
-    assert_allclose(first, scores(None), 1e-6)
+    assert_allclose(first, plain_scores, 1e-6)
     assert len(contents(tmp_path)) == 2
     estimator(checkpoint=path, max_iter=10).fit(X, y)
     monkeypatch.delattr(Trainer, "_step")
@@ -307,7 +310,3 @@ def test_of_two_fits_that_start_at_once_one_gets_the_file(tmp_path, monkeypatch,
 def test_a_path_that_cannot_be_written_fails_before_training(tmp_path):
     with pytest.raises(FileNotFoundError):
         steps_in_fit(estimator(checkpoint=tmp_path / "missing" / "fit.npz"), interrupt_at=0)
-
-
-if __name__ == "__main__":
-    die_while_writing(sys.argv[1])

@@ -1,6 +1,6 @@
-"""Two gloo processes on loopback. Run as a script, this is one of them.
+"""Two gloo processes on loopback.
 
-Starting a process is slow, so two jobs play out every scene, and the tests read their reports.
+Two jobs play out every scene, and the tests read their reports.
 """
 
 import itertools
@@ -10,17 +10,16 @@ import pickle
 import re
 import signal
 import socket
-import subprocess
 import sys
 import threading
 import warnings
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch.distributed as dist
+from fresh_processes import exit_codes
 from numpy.testing import assert_allclose, assert_array_equal
 from toy_runs import QUICK, cliff, nse, runs
 
@@ -36,8 +35,9 @@ pytestmark = pytest.mark.skipif(
 X, y = runs(cliff, 300, noise=0.05)
 X, y = X[X[:, 0].argsort()], y[X[:, 0].argsort()]
 SHARDS = [slice(0, 60), slice(60, None)]  # unequal, and the first never sees the cliff
+FEW = slice(None, None, 6)  # of each shard, for all scenes but the first
 THOROUGH = {"n_inducing": 16, "max_iter": 250}
-SHORT = {"max_iter": 40, "batch_size": 30}
+SHORT = {"max_iter": 40, "batch_size": 10}
 EXACT_SUMS = {"n_layers": 1, "max_iter": 15, "batch_size": 1000}  # nothing is random in a step
 
 
@@ -117,6 +117,7 @@ def mishaps(rank, folder, X, y):
 def first_job(rank, folder):
     own_X, own_y = X[SHARDS[rank]], y[SHARDS[rank]]
     yield "sorted", outcome(own_X, own_y, **THOROUGH, random_state=rank)
+    own_X, own_y = own_X[FEW], own_y[FEW]
     yield "sums", outcome(own_X, own_y, **EXACT_SUMS)
     yield "nan", outcome(own_X, own_y * (np.nan if rank else 1))
     yield "empty", outcome(own_X[: 0 if rank else None], own_y[: 0 if rank else None])
@@ -144,9 +145,17 @@ def second_job(rank, folder):
     step, steps = Trainer._step, []
     Trainer._step = lambda trainer: steps.append(step(trainer))
     path = folder / "fit.npz"
-    yield "resumed", outcome(X[SHARDS[rank]], y[SHARDS[rank]], **SHORT, checkpoint=path)
+    shards = [(X[rows][FEW], y[rows][FEW]) for rows in SHARDS]
+    yield "resumed", outcome(*shards[rank], **SHORT, checkpoint=path)
     yield "steps", len(steps)
-    yield "swapped", outcome(X[SHARDS[1 - rank]], y[SHARDS[1 - rank]], **SHORT, checkpoint=path)
+    yield "swapped", outcome(*shards[1 - rank], **SHORT, checkpoint=path)
+
+
+def play(job, folder):
+    rank = int(os.environ["RANK"])
+    for scene, result in job(rank, folder):
+        (folder / f"{scene}.{rank}").write_bytes(pickle.dumps(result))
+    dist.destroy_process_group()
 
 
 def launch(job, folder):
@@ -156,15 +165,7 @@ def launch(job, folder):
         port = probe.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
     shared["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    shared |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
-    command = [sys.executable, __file__, job.__name__, folder]
-    ranks = [subprocess.Popen(command, env=os.environ | shared | {"RANK": r}) for r in "01"]
-    try:
-        return [process.wait(300) for process in ranks]
-    finally:
-        for process in ranks:
-            process.kill()
-            process.wait()
+    return exit_codes(play, job, folder, environments=[shared | {"RANK": rank} for rank in "01"])
 
 
 @pytest.fixture(scope="module")
@@ -189,7 +190,7 @@ def test_unequal_sorted_shards_do_as_well_as_all_rows_in_one_process(reports):
 
 
 def test_ranks_sum_to_the_elbo_and_gradients_of_one_process(reports):
-    alone = DeepGPRegressor(conditioning="inducing", **QUICK | EXACT_SUMS).fit(X, y)
+    alone = DeepGPRegressor(conditioning="inducing", **QUICK | EXACT_SUMS).fit(X[FEW], y[FEW])
     assert_allclose(reports("sums")[0].elbo_history_, alone.elbo_history_, 1e-4)
 
 
@@ -300,10 +301,3 @@ def test_without_a_launcher_the_error_names_torchrun(monkeypatch):
     monkeypatch.delenv("RANK", raising=False)
     with pytest.raises(RuntimeError, match="torchrun"):
         DeepGPRegressor(distributed=True).fit(X, y)
-
-
-if __name__ == "__main__":
-    rank, folder = int(os.environ["RANK"]), Path(sys.argv[2])
-    for scene, result in globals()[sys.argv[1]](rank, folder):
-        (folder / f"{scene}.{rank}").write_bytes(pickle.dumps(result))
-    dist.destroy_process_group()
