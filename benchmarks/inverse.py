@@ -30,7 +30,7 @@ from scipy.special import lambertw, ndtr
 from scipy.stats import qmc
 
 from skdgp import DeepGPRegressor, FieldRegressor
-from skdgp.diagnostics import sobol_indices
+from skdgp.diagnostics import propagate, shapley_effects, sobol_indices
 from skdgp.inverse import implausibility, infer_inputs, log_likelihood
 
 NOISE = 0.02
@@ -156,8 +156,9 @@ def speed(args: Namespace) -> None:
             f"infer_inputs {taken:.0f} s ({taken / fit:.1f} fits), {found.n_evaluations:,} rows, "
             f"holds {np.sum((low <= truth) & (truth <= high))} of 10"
         )
-    taken = seconds(sobol_indices, model, random_state=0)
-    print(f"sobol_indices {taken:.0f} s ({taken / fit:.1f} fits)")
+    for question in (sobol_indices, shapley_effects, propagate):
+        taken = seconds(question, model, random_state=0)
+        print(f"{question.__name__} {taken:.0f} s ({taken / fit:.1f} fits)")
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ import numpy as np
 from harness import CommandLine
 from scipy.stats import multivariate_normal, norm, ortho_group
 
-from skdgp._questions import sampling
+from skdgp._questions import nested, sampling
 
 N_SAMPLES = 2000
 N_EXACT = 200_000
@@ -59,9 +59,15 @@ def ten(rng: np.random.Generator) -> Problem:
     return lambda X: np.atleast_1d(normal.logpdf(X)), normal.rvs(N_EXACT, rng)
 
 
+def ours(likelihood: Likelihood, d: int) -> Weighted:
+    found = sampling.sample(likelihood, np.zeros(d, dtype=bool), N_SAMPLES, 0)
+    return found.points, np.ones(N_SAMPLES)
+
+
 def nautilus(likelihood: Likelihood, d: int) -> Weighted:
-    """As ``infer_inputs`` sets it up."""
-    return sampling.sample(likelihood, d, N_SAMPLES, 0).cube, np.ones(N_SAMPLES)
+    """As ``infer_inputs`` sets it up, for the posteriors that its own sampler cannot follow."""
+    found = nested.sample(likelihood, d, (N_SAMPLES, N_SAMPLES, sampling.MOST_CALLS), 0)
+    return found.points, np.ones(N_SAMPLES)
 
 
 def tempest(likelihood: Likelihood, d: int) -> Weighted:
@@ -112,7 +118,9 @@ def emcee(likelihood: Likelihood, d: int) -> Weighted:
     return X, np.ones(len(X))
 
 
-SAMPLERS = {own.__name__: own for own in (nautilus, tempest, pocomc, ultranest, dynesty, emcee)}
+SAMPLERS = {
+    own.__name__: own for own in (ours, nautilus, tempest, pocomc, ultranest, dynesty, emcee)
+}
 
 
 def _give_up(*_: object) -> None:

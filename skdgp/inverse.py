@@ -22,16 +22,28 @@ __all__ = ["InputPosterior", "implausibility", "infer_inputs", "log_likelihood"]
 _Array = NDArray[np.float64]
 
 
-def _posed(model: Any, X: Any, *data: Any) -> tuple[Any, Any, Any, NDArray[np.intp]]:
-    """The regressor, its X, the measurement, and the one setting that all its rows have."""
+def _posed(
+    model: Any, X: Any, data: tuple[Any, ...], known: Any, kernel: Any
+) -> tuple[Any, Any, Any, NDArray[np.intp]]:
+    """The regressor, its X with each setting in turn, the measurement, and their settings."""
+    from skdgp._questions.discrepancy import Discrepancy
     from skdgp._questions.likelihood import measured
+    from skdgp._questions.priors import Prior
 
     require_fitted(model)
     if len(shape := np.shape(X)) != 2 or not shape[0]:
         raise ValueError(f"X must have the shape (n_rows, n_features), got {shape}.")
-    regressor, X = unwrap(model, X)
-    given = measured(regressor, X, *data)
-    return regressor, X, given, np.zeros(len(given.values), dtype=np.intp)
+    if known is None and kernel is None:
+        regressor, X = unwrap(model, X)
+        given = measured(regressor, X, *data)
+        return regressor, X, given, np.zeros(len(given.values), dtype=np.intp)
+    prior, values = Prior.at_rows(model, X, known)
+    table = prior.space.table
+    regressor, first = unwrap(model, table.rows(prior.numbers(values[:1], prior.first_setting)))
+    given = measured(regressor, first, *data)
+    settings, places = prior.settings(len(given.values))
+    given = given if kernel is None else Discrepancy(kernel, regressor, prior, given).added()
+    return *unwrap(model, table.rows(prior.numbers(values, settings))), given, places
 
 
 def log_likelihood(
@@ -40,28 +52,39 @@ def log_likelihood(
     observed: ArrayLike,
     noise_std: ArrayLike,
     *,
+    known: Any = None,
+    noise_cov: ArrayLike | None = None,
+    discrepancy: Any = None,
     discrepancy_std: ArrayLike = 0,
 ) -> _Array:
     """The log density of a measurement, if each row of X were the true inputs.
 
     The noise and the discrepancy are normal. The emulator's errors at that row are added to them.
     Those have heavy tails, are large together, and are correlated between the outputs of a field,
-    as :ref:`the manual <questions-honesty>` explains. The cost is linear in the number of outputs.
+    as :ref:`the manual <questions-honesty>` explains. The cost is linear in the number of outputs,
+    unless ``noise_cov`` or ``discrepancy`` ties them together.
 
     Parameters
     ----------
     model : fitted DeepGPRegressor or FieldRegressor
         Or a pipeline or search that ends in one.
     X : array-like of shape (n_rows, n_features)
-        Inputs to judge. Many at a time cost least.
-    observed : array-like of shape (*shape,) or (n_repeats, *shape)
+        Inputs to judge. Many at a time cost least. The columns in ``known`` may be left out, and
+        are not used.
+    observed : array-like of shape (*shape,) or (n_experiments, *shape)
         The measurement, where ``shape`` is that of one run's outputs. NaN was not measured. Named
         outputs can come as a dict, series or frame, which may leave some out.
     noise_std : float or array-like
         The std of each value's independent measurement error. It broadcasts to ``observed`` as that
         was given, or is matched by name.
+    known : dict or frame, default=None
+        From each input that the experimenter set to its value, or to one for each experiment.
+    noise_cov : array-like of shape (n_values, n_values), default=None
+        As in :func:`infer_inputs`.
+    discrepancy : scikit-learn kernel, default=None
+        As in :func:`infer_inputs`.
     discrepancy_std : float or array-like, default=0
-        Likewise, how far the simulator at its best inputs may be from reality.
+        As in :func:`infer_inputs`.
 
     Returns
     -------
@@ -80,7 +103,8 @@ def log_likelihood(
     from skdgp._questions.likelihood import Likelihood
 
     with each_once(), safe_after_fork():
-        regressor, X, given, settings = _posed(model, X, observed, noise_std, discrepancy_std)
+        data = observed, noise_std, discrepancy_std, noise_cov
+        regressor, X, given, settings = _posed(model, X, data, known, discrepancy)
         return Likelihood(regressor, given, settings).log_density(X)
 
 
@@ -90,6 +114,9 @@ def implausibility(
     observed: ArrayLike,
     noise_std: ArrayLike,
     *,
+    known: Any = None,
+    noise_cov: ArrayLike | None = None,
+    discrepancy: Any = None,
     discrepancy_std: ArrayLike = 0,
 ) -> _Array:
     """For history matching: the most stds by which a measured value is off, at each row of X.
@@ -104,13 +131,19 @@ def implausibility(
     model : fitted DeepGPRegressor or FieldRegressor
         Or a pipeline or search that ends in one.
     X : array-like of shape (n_rows, n_features)
-        Inputs to judge.
-    observed : array-like of shape (*shape,) or (n_repeats, *shape)
+        Inputs to judge, as in :func:`log_likelihood`.
+    observed : array-like of shape (*shape,) or (n_experiments, *shape)
         As in :func:`log_likelihood`.
     noise_std : float or array-like
         As in :func:`log_likelihood`.
-    discrepancy_std : float or array-like, default=0
+    known : dict or frame, default=None
         As in :func:`log_likelihood`.
+    noise_cov : array-like of shape (n_values, n_values), default=None
+        As in :func:`infer_inputs`. Each value is judged alone, so only the diagonal counts.
+    discrepancy : scikit-learn kernel, default=None
+        Likewise.
+    discrepancy_std : float or array-like, default=0
+        As in :func:`infer_inputs`.
 
     Returns
     -------
@@ -129,7 +162,8 @@ def implausibility(
     from skdgp._questions.likelihood import largest_z
 
     with each_once(), safe_after_fork():
-        return largest_z(*_posed(model, X, observed, noise_std, discrepancy_std))
+        data = observed, noise_std, discrepancy_std, noise_cov
+        return largest_z(*_posed(model, X, data, known, discrepancy))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -158,6 +192,9 @@ class InputPosterior:
     misfit : float
         The least χ² among the samples, over the number of measured values. It is about 1 or less
         if they explain the data.
+    discrepancy : ndarray of shape (n_samples, *observed.shape) or None
+        If its kernel was given: reality less the simulator, drawn once for each sample. It is NaN
+        at values that were not measured only if there are over 5,000 values in all.
     """
 
     samples: NDArray[Any]
@@ -169,15 +206,31 @@ class InputPosterior:
     log_evidence: float
     n_evaluations: int
     misfit: float
+    discrepancy: _Array | None = None
+    _layout: Any = None  # of the discrepancy
+    _smoothed: bool = False  # whether a table of draws was
     _clocks: dict[int, Clock] = field(default_factory=dict)  # of the inputs that are times
+    _periods: dict[int, float] = field(default_factory=dict)  # of those that have one
     _labels: list[Any] = field(default_factory=list)  # of the inputs, if X was a frame
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_clocks": {}, "_labels": []} | state)
+        vars(self).update({"_clocks": {}, "_periods": {}, "_labels": []} | state)
 
     def _columns(self) -> dict[str, NDArray[Any]]:
         pairs = zip(self.names, self.samples.T, strict=True)
         return {name: own if name in self.levels else own.astype(float) for name, own in pairs}
+
+    def _unwrapped(self) -> dict[str, NDArray[Any]]:
+        """With the samples of an angle in one piece, if they lie across its wrap."""
+        columns = self._columns()
+        for i, period in self._periods.items():
+            own = columns[self.names[i]]
+            centre = np.angle(np.exp(2j * np.pi / period * own).mean()) / (2 * np.pi) * period
+            centre += period * np.round((np.median(own) - centre) / period)
+            joined = own - period * np.round((own - centre) / period)
+            if np.ptp(own) <= period and joined.std() < own.std() / 2:
+                columns[self.names[i]] = joined
+        return columns
 
     def interval(self, coverage: float = 0.9) -> tuple[NDArray[Any], NDArray[Any]]:
         """Each input's central credible interval.
@@ -191,13 +244,14 @@ class InputPosterior:
         -------
         lower, upper : ndarray of shape (n_unknown_inputs,)
             NaN for a categorical input, whose levels have no order. If an input is a date or a
-            duration they are objects, and its ends are NumPy's times.
+            duration they are objects, and its ends are NumPy's times. A periodic input's interval
+            may reach across its wrap.
         """
         check_level(coverage)
         tails = (1 - coverage) / 2, (1 + coverage) / 2
         ends: list[Any] = [
             (np.nan, np.nan) if name in self.levels else np.quantile(own, tails)
-            for name, own in self._columns().items()
+            for name, own in self._unwrapped().items()
         ]
         for i, clock in self._clocks.items():
             ends[i] = list(clock.times(ends[i]))
@@ -257,7 +311,7 @@ class InputPosterior:
     def __repr__(self) -> str:
         headings = "mean", "std", "5%", "50%", "95%"
         rows: list[tuple[str, Any]] = [("", headings)]
-        for i, (name, own) in enumerate(self._columns().items()):
+        for i, (name, own) in enumerate(self._unwrapped().items()):
             cells: Any
             if name in self.levels:
                 shares = {level: np.mean(own == level) for level in self.levels[name]}
@@ -283,6 +337,14 @@ class InputPosterior:
             f"Effective sample size {self.effective_sample_size:,.0f}, log evidence "
             f"{self.log_evidence:.1f}, misfit {self.misfit:.2f}."
         )
+        if self.discrepancy is not None:
+            mean = self.discrepancy.mean(0)
+            lines.append(
+                f"The discrepancy's mean runs from {np.nanmin(mean):.3g} to {np.nanmax(mean):.3g}, "
+                f"with stds up to {np.nanmax(self.discrepancy.std(0)):.2g}."
+            )
+        if self._smoothed:
+            lines.append("The prior is a smooth distribution that was fitted to its draws.")
         return "\n".join(lines)
 
 
@@ -293,6 +355,8 @@ def infer_inputs(
     *,
     prior: Any = None,
     known: Any = None,
+    noise_cov: ArrayLike | None = None,
+    discrepancy: Any = None,
     discrepancy_std: ArrayLike = 0,
     n_samples: int = 2000,
     verbose: int = 0,
@@ -300,8 +364,8 @@ def infer_inputs(
 ) -> InputPosterior:
     """Calibrate a simulator: sample the posterior of its inputs, given measurements.
 
-    The likelihood is that of :func:`log_likelihood`, with the emulator's error correlated between
-    experiments too. The sampler is nautilus, which comes with the extra ``inverse``.
+    The likelihood is that of :func:`log_likelihood`. It needs the extra ``inverse``, for the
+    posteriors that :ref:`importance sampling <questions-sampler>` cannot follow.
 
     Parameters
     ----------
@@ -313,15 +377,23 @@ def infer_inputs(
     noise_std : float or array-like
         The std of each value's independent measurement error. It broadcasts to ``observed`` as that
         was given, or is matched by name.
-    prior : dict, default=None
-        From an input's name or index to ``(low, high)`` or a frozen SciPy distribution. For a
-        categorical input, to a list of levels or a dict of their weights. Any other input is
-        uniform over the range of the runs, or over its levels.
+    prior : dict, table of draws or multivariate distribution, default=None
+        A dict goes from an input's name or index to ``(low, high)`` or a frozen SciPy distribution.
+        For a categorical input, to a list of levels or a dict of their weights. Any other input is
+        uniform over the range of the runs, or over its levels. The :ref:`other forms
+        <questions-priors>` tie inputs together.
     known : dict or frame, default=None
         From each input that the experimenter set to its value, or to one for each experiment.
+    noise_cov : array-like of shape (n_values, n_values), default=None
+        The covariance of a measurement error that values share, which adds to ``noise_std``'s. It
+        is over all of ``observed`` in C order, with or without its NaN, or over the outputs of each
+        one of independent experiments. A frame is matched by name.
+    discrepancy : scikit-learn kernel, default=None
+        The covariance, in y's units, of a smooth difference between reality and the simulator at
+        its best inputs. It is a kernel of the ``known`` inputs, or of a curve's positions from 0 to
+        1, as :ref:`the manual <questions-shared-errors>` explains. Its parameters are not fitted.
     discrepancy_std : float or array-like, default=0
-        How far the simulator at its best inputs may be from reality. It is independent between
-        values, and broadcasts like ``noise_std``.
+        Such a difference that is independent between values. It broadcasts like ``noise_std``.
     n_samples : int, default=2000
         The samples to return.
     verbose : int, default=0
@@ -353,13 +425,13 @@ def infer_inputs(
     >>> np.round(posterior.interval(0.9), 1).ravel()
     array([0.9, 1.1])
     """
-    from skdgp._questions import inference, priors, sampling
+    from skdgp._questions import inference, nested, priors
 
-    sampling.sampler_class()
+    nested.sampler_class()
     check_scalar(n_samples, "n_samples", Integral, min_val=1)
     check_scalar(verbose, "verbose", Integral, min_val=0)
-    data, beliefs = (observed, noise_std, discrepancy_std), priors.Prior.of(model, prior, known)
-    seed = seed_from(random_state)
+    beliefs, seed = priors.Prior.of(model, prior, known), seed_from(random_state)
+    data = observed, noise_std, discrepancy_std, noise_cov
     with safe_after_fork():
-        found = inference.inferred(model, data, beliefs, n_samples, verbose > 0, seed)
+        found = inference.inferred(model, data, discrepancy, beliefs, n_samples, verbose > 0, seed)
     return InputPosterior(**found)

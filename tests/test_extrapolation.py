@@ -198,7 +198,7 @@ def test_the_default_prior_over_an_ordinary_design_raises_no_alarm(X):
     model = gp().fit(X, X.sum(1))
     prior = Prior.of(model, None)
     rows = prior.values(lhs(500, X.shape[1], 1))
-    advice.of_reach(model, prior.space, rows)
+    advice.of_reach(model, prior, rows)
     advice.of_answer(model, prior, rows)
 
 

@@ -17,14 +17,15 @@ from skdgp._estimator.held_out import models_failures
 from skdgp._estimator.reach import Reach
 from skdgp._predictive import steps_of, unwrap
 from skdgp._questions.likelihood import Likelihood, largest_z
+from skdgp._questions.nested import Sampled
 from skdgp._questions.priors import Prior
-from skdgp._questions.sampling import Sampled
 from skdgp._questions.space import Space
 
 CHANCE = 1e-3  # of a misfit as large, if all errors are as stated
 # The emulator's errors have heavier tails than a normal's, which many values would test too keenly.
 USUAL_MISFIT = 3.0  # per value, which is let pass
 SLACK = 1.3  # on the largest |z|
+NOISY = 0.1  # of a run's variance; it doubles the chance of a normal value beyond 3.5 stds
 OFF = (
     "in a gap between them or off a surface on which they lie, as when inputs are tied to one "
     "another. The emulator can only guess there."
@@ -99,19 +100,22 @@ class _Beyond(NamedTuple):
         )
 
 
-def of_reach(model: Any, space: Space, numbers: ndarray) -> None:
+def of_reach(model: Any, prior: Prior, numbers: ndarray) -> None:
     """``numbers`` are whole rows of inputs, drawn from the prior."""
-    beyond = _Beyond.of(model, space, numbers, REACH.prior)
+    beyond = _Beyond.of(model, prior.space, numbers, REACH.prior)
     if beyond.shares:
         warn(
             f"The prior or a known setting reaches far {beyond.words('well beyond')} Narrow the "
             "prior, or add runs."
         )
     elif beyond.jointly:
-        warn(
-            f"{beyond.jointly:.0%} of the prior lies far from the runs, {OFF} The prior takes the "
-            "inputs as independent: fit the model to inputs that are, or add runs."
+        advice = (
+            "Add runs there."
+            if prior.tied
+            else "The prior takes the inputs as independent: give a table of draws or a "
+            "multivariate distribution that ties them as the runs do, or add runs."
         )
+        warn(f"{beyond.jointly:.0%} of the prior lies far from the runs, {OFF} {advice}")
 
 
 def of_answer(model: Any, prior: Prior, numbers: ndarray) -> None:
@@ -148,8 +152,10 @@ def of_misfit(likelihood: Likelihood, X: Any, misfit: float) -> None:
         warn(
             f"No input in the prior can explain the data: at best, a value is {z:.3g} stds off and "
             f"χ² is {misfit:.3g} for {count:,} value(s). The samples are only the least bad "
-            "inputs. Check observed, its units and noise_std; then widen the prior, or allow for "
-            "the simulator's own error in discrepancy_std."
+            "inputs. Check observed, its units and noise_std, and whether the prior is too narrow. "
+            "Errors that the measurements share belong in noise_cov, and the simulator's own "
+            "error in discrepancy, a smooth kernel. A greater noise_std or discrepancy_std would "
+            "only hide the bias that those errors cause."
         )
 
 
@@ -158,4 +164,13 @@ def of_failures(regressor: Any, X: Any, where: str, most: float) -> None:
         warn(
             f"About {share:.0%} of runs would fail {where}. The emulator has seen few outputs "
             "where they do, and can only guess there."
+        )
+
+
+def of_noise(share: float) -> None:
+    if share > NOISY:
+        warn(
+            f"Noise makes up {share:.0%} of a single run's variance. This distribution is that of "
+            "the mean response, so single runs are more often extreme than it says. For those, "
+            "use sample_y at draws from the prior."
         )

@@ -24,14 +24,14 @@ from skdgp._estimator.scaling import FARTHEST
 from skdgp._field.model import Field
 from skdgp._field.outputs import label
 from skdgp._predictive import predict_joint, require_option
-from skdgp._questions.factors import FactorTerms
+from skdgp._questions.factors import FactorTerms, SharingFactorTerms
 from skdgp._questions.measurement import Measurement, measurement
 
 ROUNDING = 1e-10  # of an eigenvalue of a correlation matrix
 
 
 def measured(regressor: Any, X: Any, *given: Any) -> Measurement:
-    """``observed`` and its two stds, checked against the regressor. X is some rows for it."""
+    """``observed``, its two stds and any ``noise_cov``, checked. X is some of the model's rows."""
     require_option(regressor, "return_std")
     own = describe(regressor)
     names, name = own.output_names, own.series_name
@@ -73,7 +73,11 @@ class _FieldTerms:
 
     def __init__(self, field: Field, rows: Callable[[Any], Any], given: Measurement) -> None:
         self.field, self.rows = field, rows
-        (values, std), (shift, scale, varying), covariance = given, field.outputs, field.covariance
+        (values, std, *_), (shift, scale, varying), covariance = (
+            given,
+            field.outputs,
+            field.covariance,
+        )
         joint, usual = fields.n_joint(covariance, len(values)), field.rest.usual_variance
         self.experiments = [
             fields.Experiment(covariance, (z - shift)[varying] / scale, own / scale, usual, joint)
@@ -91,6 +95,27 @@ class _FieldTerms:
         known, constant = ~np.isnan(values), ~np.isin(range(len(shift)), varying)
         logs = np.log(std[known & constant]).sum() + known[:, varying].sum(0) @ np.log(scale)
         self.fixed = np.sum(_standard(values - shift, std)[known & constant] ** 2), 2 * logs
+        self.sharing: fields.SharingExperiments | None = None
+
+    def share(self, given: Measurement, settings: ndarray) -> None:
+        """Take the values as they were before repeats were merged, with their covariance."""
+        (shift, scale, varying), own = self.field.outputs, self.field.covariance
+        (experiment, output), k, joint = (
+            np.nonzero(~np.isnan(given.values)),
+            own.n_components,
+            len(self.usual),
+        )
+        usual, place = self.field.rest.usual_variance, np.zeros(len(shift), dtype=int)
+        place[varying] = range(len(varying))
+        j, setting = place[output], settings[experiment]
+        size = np.isin(output, varying) * scale[j]
+        means, size = own.W[:, j] * size, size * own.inflation[j]
+        errors = np.vstack([own.W[:k, j], own.rest @ own.W[k:, j]]) * size
+        same = (setting[:, None] == setting) & (output[:, None] == output)
+        D = given.covariance + same * (usual * own.truncation[j] + fields.FINEST**2) * size**2
+        W = [means, errors[:joint], usual**0.5 * errors[joint:]]
+        values, G = given.values[experiment, output] - shift[output], len(self.experiments)
+        self.sharing, self.fixed = fields.SharingExperiments(values, D, setting, W, G), (0.0, 0.0)
 
     def __call__(self, X: Any, squares: ndarray) -> Terms:
         field, rows, G = self.field, self.rows(X), len(self.experiments)
@@ -102,7 +127,9 @@ class _FieldTerms:
         roots = field.correlation_roots(rows, G) if G > 1 else [alone, alone]
         stds = np.dstack([stds, rest[..., None].repeat(len(self.usual) - stds.shape[2], 2)])
         errors = fields.Errors(means, stds, np.where(self.imputed, stds, self.usual), slopes, roots)
-        found = fields.terms(field.covariance, self.experiments, errors, self.shrinkage, squares)
+        found = fields.terms(
+            field.covariance, self.experiments, errors, self.shrinkage, squares, self.sharing
+        )
         return found.plus(*self.fixed)
 
 
@@ -116,7 +143,7 @@ class _IndependentTerms:
     def __call__(self, X: Any, squares: ndarray) -> Terms:
         known = ~np.isnan(self.given.values[0])
         values, noise, mean, own = (
-            a[:, known] for a in (*self.given, *_moments(self.regressor, X))
+            a[:, known] for a in (*self.given[:2], *_moments(self.regressor, X))
         )
         std = np.hypot(own, noise)
         found = Terms.of(_standard(values - mean, std) ** 2, (own / std) ** 2, squares)
@@ -141,22 +168,54 @@ class _JointTerms:
         C = np.moveaxis(diagonal_blocks(C, G), -1, 1)  # (n, targets, G, G)
         mean, noise = (own.reshape(len(C), G, -1) for own in (mean, noise))
         stds = np.hypot(self.given.std, np.sqrt(noise)[:, self.settings])
-        (values, noise), *lost = self.given._replace(std=stds).merged(self.settings)
+        (values, noise, *_), *lost = self.given._replace(std=stds).merged(self.settings)
         known, own = ~np.isnan(values[0].T), np.sqrt(C.diagonal(0, 2, 3).clip(min=0))
         std = np.where(known, np.hypot(own, noise.swapaxes(1, 2)), np.inf)
-        R = C / std[..., None] / std[..., None, :]
-        R[..., range(G), range(G)] = 1.0
-        sizes, axes = np.linalg.eigh(R)
-        sizes = sizes.clip(min=ROUNDING)
-        white, shares = axes / np.sqrt(sizes)[..., None, :], np.zeros_like(sizes)
-        if len(squares) > 1:  # turn to axes along which the emulator's part is independent too
-            R[..., range(G), range(G)] = (own / std) ** 2
-            shares, turn = np.linalg.eigh(white.swapaxes(2, 3) @ R @ white)
-            white = white @ turn
-        z = _standard((values - mean).swapaxes(1, 2), std)[..., None, :] @ white
-        found = Terms.of(z.reshape(len(z), -1) ** 2, shares.reshape(len(z), -1).clip(0, 1), squares)
-        log_determinant = 2 * np.log(std[:, known]).sum(1) + np.log(sizes).sum((1, 2))
-        return found.plus(np.zeros(()), log_determinant).plus(*lost)
+        R, z = (
+            C / std[..., None] / std[..., None, :],
+            _standard((values - mean).swapaxes(1, 2), std),
+        )
+        found = _dense_terms(z, R, np.eye(G) * (1 - (own / std) ** 2)[..., None], squares)
+        return found.plus(np.zeros(()), 2 * np.log(std[:, known]).sum(1)).plus(*lost)
+
+
+def _dense_terms(z: ndarray, R: ndarray, rest: ndarray, squares: ndarray) -> Terms:
+    """Of independent blocks z (n, blocks, m), with the correlation R + rest. Only R is scaled."""
+    sizes, axes = np.linalg.eigh(R + rest)
+    sizes = sizes.clip(min=ROUNDING)
+    white, shares = axes / np.sqrt(sizes)[..., None, :], np.zeros_like(sizes)
+    if len(squares) > 1:  # turn to axes along which the emulator's part is independent too
+        shares, turn = np.linalg.eigh(white.swapaxes(2, 3) @ R @ white)
+        white = white @ turn
+    z = (z[..., None, :] @ white).reshape(len(z), -1)
+    found = Terms.of(z * z, shares.reshape(len(z), -1).clip(0, 1), squares)
+    return found.plus(np.zeros(()), np.log(sizes).sum((1, 2)))
+
+
+class _SharingTerms:
+    """As ``_JointTerms``, for measured values that share errors. Each row costs their cube."""
+
+    def __init__(self, regressor: Any, given: Measurement, settings: ndarray) -> None:
+        require_option(regressor, "return_cov")
+        self.regressor, self.given, self.settings = regressor, given, settings
+        self.D = np.asarray(given.covariance)
+        self.block_rows = min(JOINT_ROWS, BLOCK_ELEMENTS // self.D.size)
+
+    def __call__(self, X: Any, squares: ndarray) -> Terms:
+        G, (experiment, target) = (
+            int(self.settings.max()) + 1,
+            np.nonzero(~np.isnan(self.given.values)),
+        )
+        mean, C, noise = predict_joint(self.regressor, X, split_noise=len(self.settings) > G)
+        at = self.settings[experiment]
+        mean, noise = (own.reshape(len(own) // G, G, -1)[:, at, target] for own in (mean, noise))
+        C = diagonal_blocks(C, G)[:, at[:, None], at, target] * (target[:, None] == target)
+        D = self.D + noise[..., None] * np.eye(len(at))
+        std = np.sqrt(C.diagonal(0, 1, 2).clip(min=0) + D.diagonal(0, 1, 2)).clip(min=1e-150)
+        R, rest = (own / std[..., None] / std[:, None] for own in (C, D))
+        z = _standard(self.given.values[experiment, target] - mean, std)
+        found = _dense_terms(z[:, None], R[:, None], rest[:, None], squares)
+        return found.plus(np.zeros(()), 2 * np.log(std).sum(1))
 
 
 class Likelihood:
@@ -166,7 +225,7 @@ class Likelihood:
     one scale that all values share.
     """
 
-    _terms: _FieldTerms | FactorTerms | _IndependentTerms | _JointTerms
+    _terms: Any  # one of the classes above, or for a distilled field one from ``factors``
 
     def __init__(self, regressor: Any, given: Measurement, settings: ndarray) -> None:
         self.regressor, self.given, self.settings = regressor, given, settings
@@ -174,6 +233,17 @@ class Likelihood:
         self.squares, self.log_weights = _row_scale(regressor).nodes()
         low_rank, self.lost = describe(regressor).low_rank, [np.zeros(())] * 2
         factors = describe(regressor).factors
+        if given.covariance is not None:
+            if low_rank and len(low_rank[0].outputs.varying):
+                self._terms = _FieldTerms(*low_rank, given.merged(settings)[0])
+                self._terms.share(given, settings)
+            elif low_rank:
+                raise ValueError("Every output of this field is constant, so no input explains it.")
+            elif factors:
+                self._terms = SharingFactorTerms(*factors, given, settings)
+            else:
+                self._terms = _SharingTerms(regressor, given, settings)
+            return
         if low_rank or factors or not np.any(getattr(regressor, "noise_level_", True)):
             given, *self.lost = given.merged(settings)  # as repeats share all the emulator's error
             settings = np.arange(self.n_settings)

@@ -1,129 +1,160 @@
-"""Samples of a posterior on the unit cube, by the importance nested sampling of nautilus."""
+"""Samples of a posterior on the unit cube.
+
+As in nested sampling, each batch of points is aimed at the prior above a higher level of the
+likelihood, until little evidence is left above it. The last batches are aimed at the posterior.
+Where a mixture cannot follow those regions, as on a thin and curved sheet, nautilus takes over.
+"""
 
 from __future__ import annotations
 
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.training import progress
+from skdgp._questions import nested
+from skdgp._questions.importance import Pool, Proposal, flattened, sobol
+from skdgp._questions.mixture import effective_size, log_sum, resampled
+from skdgp._questions.nested import Sampled
 
-LIVE_POINTS = 300
-NEW_POINTS = 4 * LIVE_POINTS  # between two bounds, which are dear to make
-FEW_INPUTS = 4  # up to which it pays to cover a curved ridge with many small ellipsoids
-BATCH = 250
 LEAST_EFFECTIVE = 1000
 MOST_CALLS = 300_000  # rows of the likelihood, and
 CALLS_A_SAMPLE = 20
-LIVE_SHARE = 0.05  # of the evidence, below which exploring stops
-NETWORK = {"hidden_layer_sizes": (64, 32), "n_iter_no_change": 5, "tol": 1e-5}
+BATCH = 1024
+
+LogDensity = Callable[[ndarray], ndarray]
 
 
-class Sampled(NamedTuple):
-    cube: ndarray  # (n_samples, d), with equal weights
-    log_evidence: float
-    n_effective: float
-    n_calls: int
-    converged: bool
+@dataclass(frozen=True)
+class SamplingPolicy:
+    """Sizes are effective sample sizes, and a batch's efficiency is its size over its points."""
+
+    live_size: int = 120  # above each level: a mode that fills 3% of it has a few points
+    component_size: int = 5  # times d + 2, for each component, so that the next fit can split it
+    live_share: float = 0.05  # of the evidence, below which exploring stops, as it does in nautilus
+    flat: float = 0.5  # nats, within which all those points lie on a plateau or a ridge's crest
+    # Of the region above the level, by one batch. If less, its mixture needs more points to fit.
+    least_shrinkage: float = 1.5
+    least_efficiency: float = 0.02  # below it, nautilus's networks cost less than the wasted rows
+    patience: int = 3  # such batches in a row, after which the mixture has lost the posterior
+    fresh_share: float = 0.4  # of the size, from the last batches alone: the evidence's error is 4%
+    least_table_size: int = 200  # which puts the mean within 0.07 stds
 
 
-def sampler_class() -> Any:
-    try:
-        from nautilus import Sampler
-    except ImportError as error:
-        raise ImportError(
-            "infer_inputs needs the sampler nautilus: run `pip install nautilus-sampler`, or "
-            "install skdgp with its extra, `pip install 'skdgp[inverse]'`."
-        ) from error
-    return Sampler
+SAMPLING = SamplingPolicy()
 
 
-class _Interrupt(BaseException):
-    """Carries a KeyboardInterrupt past scikit-learn's MLPRegressor, which would swallow it."""
+class _Sampler:
+    def __init__(
+        self, log_density: LogDensity, normal: ndarray, most: int, rng: np.random.Generator
+    ) -> None:
+        self.log_density, self.normal, self.most, self.rng = log_density, normal, most, rng
+        self.pool = Pool(sobol(2 * BATCH, len(normal), rng))
+        self.logs, self.n_poor, self.efficiency = log_density(self.pool.cube), 0, 1.0
+        self.last: Proposal | None = None
+
+    @property
+    def is_lost(self) -> bool:
+        return self.n_poor >= SAMPLING.patience or len(self.logs) >= self.most
+
+    @property
+    def log_weights(self) -> ndarray:
+        return np.asarray(self.pool.log_weights + self.logs)
+
+    def _advance(self, level: float | None, count: float) -> ndarray:
+        """Draw points for the prior above a level of the likelihood, or else for the posterior."""
+
+        def target(logs: ndarray) -> ndarray:
+            return logs if level is None else np.where(logs >= level, 0.0, -np.inf)
+
+        pool, weights = self.pool, flattened(self.pool.log_weights + target(self.logs))
+        self.last = Proposal.fitted(pool.cube, weights, self.normal, self.rng, self.last)
+        own = pool.add(self.last.levelled(), int(count), self.rng)
+        if len(own):
+            self.logs = np.append(self.logs, self.log_density(pool.cube[-len(own) :]))
+            own += target(self.logs[-len(own) :])
+        self.efficiency = max(effective_size(own), 1) / count
+        self.n_poor = self.n_poor + 1 if self.efficiency < SAMPLING.least_efficiency else 0
+        return own
+
+    def _level(self, size: float) -> float:
+        """The highest level above which the points are worth so many."""
+        order = np.argsort(-self.logs)
+        weights = self.pool.log_weights[order]
+        sizes = 2 * np.logaddexp.accumulate(weights) - np.logaddexp.accumulate(2 * weights)
+        return float(self.logs[order[np.argmax(sizes >= min(math.log(size), sizes.max()))]])
+
+    def explore(self) -> None:
+        least = float(max(SAMPLING.live_size, 12 * len(self.normal)))
+        start, size, volume = 0.0, least, np.inf
+        while not self.is_lost:
+            top, weights = self._level(least), self.log_weights
+            height, above = self.logs.max() - top, self.logs >= top
+            share = math.exp(log_sum(weights[above]) - log_sum(weights))
+            if height < SAMPLING.flat or share < SAMPLING.live_share:
+                return
+            before, volume = volume, float(log_sum(self.pool.log_weights[above]))
+            slow = before - volume < math.log(SAMPLING.least_shrinkage)
+            parts = len(self.last.mixture.weights) if self.last else 1
+            needed = SAMPLING.component_size * parts * (len(self.normal) + 2)
+            size = float(np.clip(max(size * (2 if slow else 0.5), needed), least, 4 * least))
+            self._advance(self._level(size), 6 * size)
+            start = start or math.log1p(height)
+            progress.reached(1 - math.log1p(height) / start)
+
+    def sampled(self, count: int, wanted: int) -> Sampled | None:
+        """A point to which later proposals were fitted has a little too small a pooled weight.
+
+        So the evidence comes from the last batches' own weights, which have no such bias.
+        """
+        batches: list[ndarray] = []
+        done, number = 0.0, float(BATCH)
+        while done < 1:
+            if self.is_lost:
+                return None
+            own = self._advance(None, number)
+            batches.append(own + math.log(len(own) or 1))
+            lasts = (np.concatenate(batches[i:]) for i in range(len(batches)))
+            last, size = max(lasts, key=effective_size), effective_size(self.log_weights)
+            done = min(size, effective_size(last) / SAMPLING.fresh_share) / wanted
+            needed = (1 - done) * wanted * SAMPLING.fresh_share / self.efficiency
+            number = np.clip(1.2 * needed, BATCH / 2, 2 * number)
+            progress.reached(done, f"{size:,.0f} effective samples")
+        cube = self.pool.cube[resampled(self.log_weights, count, self.rng)]
+        return Sampled(cube, float(log_sum(last)) - math.log(len(last)), size, len(self.logs), True)
 
 
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Let Ctrl-C end the sampler, also while it trains a network."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def disguised(*arguments: Any) -> None:
-        try:
-            handler(*arguments)
-        except KeyboardInterrupt as interrupt:
-            raise _Interrupt(interrupt) from None
-
-    try:
-        signal.signal(signal.SIGINT, disguised)
-        yield
-    except _Interrupt as carrier:
-        raise carrier.args[0] from None
-    finally:
-        signal.signal(signal.SIGINT, handler)
-
-
-def _resampled(log_weights: ndarray, count: int, rng: np.random.Generator) -> ndarray:
-    """Systematically, which repeats rows as little as can be; then shuffled."""
-    total = np.cumsum(np.exp(log_weights - log_weights.max()))
-    places = (rng.random() + np.arange(count)) / count * total[-1]
-    return rng.permutation(np.searchsorted(total, places).clip(max=len(total) - 1))
-
-
-def _range(best: ndarray) -> float:
-    """Of the live log likelihoods, as a logarithm. It falls steadily to 0 as they close in."""
-    return math.log1p(float(best[-1] - best[0]))
-
-
-@_interruptible()
-def sample(log_density: Callable[[ndarray], ndarray], d: int, count: int, seed: int) -> Sampled:
+def sample(log_density: LogDensity, normal: ndarray, count: int, seed: int) -> Sampled:
+    """``normal`` marks the coordinates in which the posterior is simpler as Φ⁻¹(u) than as u."""
     wanted = max(count, LEAST_EFFECTIVE)
-    best, most = np.zeros(0), MOST_CALLS + CALLS_A_SAMPLE * wanted
+    most = MOST_CALLS + CALLS_A_SAMPLE * wanted
+    with progress.stage("exploring", 0.5):
+        sampler = _Sampler(log_density, normal, most // 4, np.random.default_rng(seed))
+        sampler.explore()
+    with progress.stage("sampling", 0.3):
+        found = sampler.sampled(count, wanted)
+    if found is None:
+        found = nested.sample(log_density, len(normal), (count, wanted, most), seed)
+        found = found._replace(n_calls=found.n_calls + len(sampler.logs))
+    return found
 
-    def recorded(cube: ndarray) -> ndarray:
-        nonlocal best
-        values = log_density(cube[:, :d])
-        best = np.sort(np.append(best, values))[-LIVE_POINTS:]
-        return values
 
-    sampler = sampler_class()(
-        np.copy,
-        recorded,
-        max(d, 2),  # the least that it takes
-        n_live=LIVE_POINTS,
-        n_update=NEW_POINTS,
-        n_like_new_bound=4 * NEW_POINTS,
-        n_batch=BATCH,
-        split_threshold=5 if d <= FEW_INPUTS else 100,
-        n_networks=1,
-        neural_network_kwargs=NETWORK,
-        vectorized=True,
-        seed=seed,
-    )
-
-    def advance() -> bool:
-        options = {"f_live": LIVE_SHARE, "n_eff": wanted, "discard_exploration": True}
-        return bool(sampler.run(n_like_max=sampler.n_like + 2 * BATCH, **options))
-
-    with progress.stage("exploring", 0.7):
-        done, start = advance(), _range(best)
-        while not sampler.explored and sampler.n_like < most:
-            done = advance()
-            progress.reached(0.95 * (1 - _range(best) / (start or 1.0)))
-    with progress.stage("sampling"):
-        # Once exploring has ended its points are discarded, so every shell needs new ones.
-        while sampler.explored and not done and (sampler.n_like < most or 0 in sampler.shell_n):
-            done = advance()
-            progress.reached(sampler.n_eff / wanted, f"{sampler.n_eff:,.0f} effective samples")
-    cube, log_weights, _ = sampler.posterior()
-    rows = _resampled(log_weights, count, np.random.default_rng(seed))
-    figures = float(sampler.log_z), float(sampler.n_eff), int(sampler.n_like), done
-    return Sampled(cube[rows, :d], *figures)
+def weighed(
+    log_density: LogDensity, rows: ndarray, count: int, rng: np.random.Generator
+) -> Sampled | None:
+    """Samples that are rows of a table of draws, unless too few of those explain the data."""
+    rows, repeats = np.unique(rows, axis=0, return_counts=True)
+    order, logs, size = rng.permutation(len(rows))[:MOST_CALLS], np.zeros(0), 0.0
+    with progress.stage("weighing the prior's draws", 0.5):
+        while size < max(count, LEAST_EFFECTIVE) and len(logs) < len(order):
+            new = order[len(logs) :][: 4 * BATCH]
+            logs = np.append(logs, log_density(rows[new]) + np.log(repeats[new]))
+            size = effective_size(logs)
+            if size * len(order) / len(logs) < SAMPLING.least_table_size:
+                return None
+            progress.reached(len(logs) / len(order))
+    evidence = float(log_sum(logs)) - math.log(repeats[order[: len(logs)]].sum())
+    return Sampled(rows[order[resampled(logs, count, rng)]], evidence, size, len(logs), True)

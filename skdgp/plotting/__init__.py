@@ -1,6 +1,6 @@
 """Look at a fitted emulator.
 
-Make each display with its ``from_estimator``, or for a posterior or Sobol indices its
+Make each display with its ``from_estimator``, or for the answer to a question its
 ``from_result``. It keeps the plotted numbers as attributes, and its ``plot`` draws them again
 without predicting. An estimator may be in a :class:`~sklearn.pipeline.Pipeline`, and but for
 :class:`LayersDisplay` and :class:`ElboDisplay` it may be a
@@ -14,6 +14,7 @@ from skdgp.plotting._emulation import EmulationDisplay
 from skdgp.plotting._field import FieldDisplay
 from skdgp.plotting._layers import LayersDisplay
 from skdgp.plotting._posterior import PosteriorDisplay
+from skdgp.plotting._propagation import PropagationDisplay
 from skdgp.plotting._slice import SliceDisplay
 from skdgp.plotting._sobol import SobolDisplay
 from skdgp.plotting._surface import SurfaceDisplay
@@ -25,6 +26,7 @@ __all__ = [
     "FieldDisplay",
     "LayersDisplay",
     "PosteriorDisplay",
+    "PropagationDisplay",
     "SliceDisplay",
     "SobolDisplay",
     "SurfaceDisplay",

@@ -14,6 +14,7 @@ from skdgp._estimator.labels import labelled
 from skdgp._estimator.times import Clock
 from skdgp._table import Table
 from skdgp.plotting._axes import get_axes, label_axis
+from skdgp.plotting._discrepancy import draw_discrepancy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,6 +46,8 @@ class PosteriorDisplay:
         Values to mark, with NaN for none.
     levels : dict, default={}
         The levels of each categorical input, by its name.
+    discrepancy : ndarray of shape (n_samples, *observed.shape), default=None
+        Draws of it, for :meth:`plot_discrepancy`.
 
     Attributes
     ----------
@@ -71,6 +74,8 @@ class PosteriorDisplay:
     prior_samples: _Array | None = None
     truth: _Array | None = None
     levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    discrepancy: _Array | None = None
+    _layout: Any = None  # of the discrepancy
     _clocks: Mapping[str, Clock] = field(default_factory=dict)  # of inputs that are times
 
     @classmethod
@@ -111,6 +116,8 @@ class PosteriorDisplay:
             prior_samples=table.numbers(result.prior_samples)[:, shown],
             truth=None if truth is None else _marks(table, truth)[shown],
             levels=result.levels,
+            discrepancy=result.discrepancy,
+            _layout=result._layout,
             _clocks={names[j]: clock for j, clock in result._clocks.items()},
         ).plot(ax)
 
@@ -152,6 +159,27 @@ class PosteriorDisplay:
         handles = self.axes_[0, 0].get_legend_handles_labels()
         self.axes_[0, -1].legend(*handles, loc="best" if d == 1 else "upper right", frameon=False)
         return self
+
+    def plot_discrepancy(self, ax: Any = None, *, x: Any = None) -> list[Axes]:
+        """Draw the discrepancy's mean and 90% interval, along a curve or a known input.
+
+        Each target has a panel, and each image has a map of the mean.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or a sequence of them, default=None
+            One for each panel. By default, those of a new figure.
+        x : sequence, default=None
+            Where a curve's outputs lie. By default their names.
+
+        Returns
+        -------
+        list of matplotlib Axes
+            The panels.
+        """
+        if self.discrepancy is None or self._layout is None:
+            raise ValueError("There is no discrepancy to draw. Give infer_inputs a kernel for it.")
+        return draw_discrepancy(self.discrepancy, self._layout, ax, x)
 
     def _on_axes(self, values: Any) -> Any:
         """With dates as matplotlib's own numbers."""

@@ -1,4 +1,4 @@
-"""Sobol indices, as bars for one output, lines along a curve, or maps of an image."""
+"""Shares of the variance, as bars for one output, lines along a curve, or maps of an image."""
 
 from __future__ import annotations
 
@@ -14,25 +14,25 @@ from skdgp.plotting._axes import add_legend, as_text, get_axes, label_axis
 from skdgp.plotting._outputs import chosen_outputs, name_outputs, places_of
 
 if TYPE_CHECKING:
-    from skdgp.diagnostics import SobolResult
+    from skdgp.diagnostics import ShapleyResult, SobolResult
 
 _Array = NDArray[np.float64]
 
-_ORDERS = "First order", "Total order"
+_KINDS = {1: ("Shapley effect",), 2: ("First order", "Total order")}
 _SHARE = "Share of the variance"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SobolDisplay:
-    """First- and total-order indices with their intervals.
+    """First- and total-order indices, or Shapley effects, with their intervals.
 
     One output gets bars, a curve a line for each input, and an image a map for each input.
 
     Parameters
     ----------
-    indices, lower, upper : ndarray of shape (2, *shape, n_inputs)
-        The first and then the total order, and the ends of their intervals. ``shape`` has at most
-        two axes.
+    indices, lower, upper : ndarray of shape (2, *shape, n_inputs) or (1, *shape, n_inputs)
+        The first and then the total order, or else Shapley effects, and the ends of their
+        intervals. ``shape`` has at most two axes.
     names : sequence of str
         The inputs.
     x : sequence of length n_outputs, default=None
@@ -66,7 +66,7 @@ class SobolDisplay:
     @classmethod
     def from_result(
         cls,
-        result: SobolResult,
+        result: SobolResult | ShapleyResult,
         *,
         features: Sequence[int | str] | None = None,
         outputs: Any = None,
@@ -77,8 +77,8 @@ class SobolDisplay:
 
         Parameters
         ----------
-        result : SobolResult
-            The indices.
+        result : SobolResult or ShapleyResult
+            The indices, or the effects from :func:`~skdgp.diagnostics.shapley_effects`.
         features : sequence of int or str, default=None
             The inputs to show, by index or name. By default all.
         outputs : index, default=None
@@ -87,8 +87,8 @@ class SobolDisplay:
         x : sequence, default=None
             Where a curve's outputs lie. By default their names.
         ax : matplotlib Axes or a sequence of them, default=None
-            One for bars, two for a curve, or two for each input of an image. By default, those of
-            a new figure.
+            One for bars, two for a curve, or two for each input of an image. Shapley effects take
+            one in place of two. By default, those of a new figure.
 
         Returns
         -------
@@ -96,14 +96,17 @@ class SobolDisplay:
             The display, drawn.
         """
         shown, names = Table(result.names, {}).indices(features), result.output_names
-        orders = (
-            (result.first_order, *result.first_order_interval),
-            (result.total_order, *result.total_order_interval),
-        )
+        if hasattr(result, "effects"):
+            orders = [(result.effects, *result.interval)]  # type: ignore[union-attr]
+        else:
+            orders = [
+                (result.first_order, *result.first_order_interval),
+                (result.total_order, *result.total_order_interval),
+            ]
         arrays = np.array(orders).swapaxes(0, 1)[..., shown]
         if outputs is not None:
             places, names = chosen_outputs(outputs, arrays.shape[2:-1], names)
-            arrays = arrays.reshape(3, 2, -1, len(shown))[:, :, places]
+            arrays = arrays.reshape(3, len(orders), -1, len(shown))[:, :, places]
         return cls(
             indices=arrays[0],
             lower=arrays[1],
@@ -125,15 +128,16 @@ class SobolDisplay:
         SobolDisplay
             The display, drawn.
         """
-        _, *shape, d = self.indices.shape
+        k, *shape, d = self.indices.shape
         if not shape:
             self.axes_ = get_axes(ax, figsize=(6, 1.5 + 0.4 * d))
             self._draw_bars()
         elif len(shape) == 1:
-            self.axes_ = get_axes(ax, 2, 1, figsize=(8, 6), sharex=True, sharey=True)
+            self.axes_ = get_axes(ax, k, 1, figsize=(8, 2 + 2 * k), sharex=True, sharey=True)
             self._draw_lines()
         elif len(shape) == 2:
-            self.axes_ = get_axes(ax, 2, d, figsize=(1.5 + 2.6 * d, 5), sharex=True, sharey=True)
+            size = 1.5 + 2.6 * d, 1 + 2 * k
+            self.axes_ = get_axes(ax, k, d, figsize=size, sharex=True, sharey=True)
             self._draw_maps()
         else:
             raise ValueError(
@@ -143,11 +147,18 @@ class SobolDisplay:
         self.figure_ = self.axes_[0].figure
         return self
 
+    @property
+    def _kinds(self) -> tuple[str, ...]:
+        return _KINDS[len(self.indices)]
+
     def _draw_bars(self) -> None:
         (ax,), places = self.axes_, np.arange(len(self.names))
-        for i, (own, order) in enumerate(zip(self.indices, _ORDERS, strict=True)):
+        for i, (own, order) in enumerate(zip(self.indices, self._kinds, strict=True)):
             errors = own - self.lower[i], self.upper[i] - own
-            ax.barh(places + 0.4 * i - 0.2, own, 0.38, xerr=errors, capsize=2, label=order)
+            k = len(self.indices)
+            ax.barh(
+                places + 0.4 * i - 0.2 * (k - 1), own, 0.76 / k, xerr=errors, capsize=2, label=order
+            )
         label_axis(ax.yaxis, None, list(self.names))
         ax.set(xlabel=f"{_SHARE}, with 95% interval", ylim=(len(places) - 0.5, -0.5))
         ax.set_xlim(left=0)
@@ -156,7 +167,7 @@ class SobolDisplay:
     def _draw_lines(self) -> None:
         x, named = places_of(self.x, self.indices.shape[1])
         lines = []
-        for i, (ax, order) in enumerate(zip(self.axes_, _ORDERS, strict=True)):
+        for i, (ax, order) in enumerate(zip(self.axes_, self._kinds, strict=True)):
             for j, name in enumerate(self.names):
                 at = x + 0.7 * ((j + 0.5) / len(self.names) - 0.5) if named else x
                 style = "os^v"[j // 10 % 4] if named else ("-", "--", ":", "-.")[j // 10 % 4]
@@ -172,11 +183,13 @@ class SobolDisplay:
             self.axes_[0], lines[:d], loc="upper left", bbox_to_anchor=(1, 1), ncols=d // 13 + 1
         )
         if named:
-            name_outputs(self.axes_[1], self.x)
+            name_outputs(self.axes_[-1], self.x)
 
     def _draw_maps(self) -> None:
-        for ax, (i, j) in zip(self.axes_, np.ndindex(2, len(self.names)), strict=True):
+        for ax, (i, j) in zip(
+            self.axes_, np.ndindex(len(self.indices), len(self.names)), strict=True
+        ):
             image = ax.imshow(self.indices[i, ..., j], aspect="auto", vmin=0, vmax=1)
-            ax.set(title=None if i else self.names[j], ylabel=None if j else _ORDERS[i])
+            ax.set(title=None if i else self.names[j], ylabel=None if j else self._kinds[i])
             as_text(ax.title)
         ax.figure.colorbar(image, ax=self.axes_, label=_SHARE)

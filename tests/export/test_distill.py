@@ -360,6 +360,9 @@ def test_a_fields_likelihood_is_a_normal_density_with_correlated_outputs():
         C = A.T @ A + np.diag(0.01**2 + (own.usual_std * own.white) ** 2)
         wanted.append(multivariate_normal(mean[known], C[known][:, known]).logpdf(observed[known]))
     assert_allclose(log_likelihood(quick, X, observed, 0.01), wanted, rtol=1e-6)
+    twice, settings = np.array([observed, observed + 0.01]), {1: [0.3, 0.4]}
+    shared = log_likelihood(quick, X, twice, 0, known=settings, noise_cov=1e-4 * np.eye(twice.size))
+    assert_allclose(shared, log_likelihood(quick, X, twice, 0.01, known=settings), rtol=1e-6)
 
 
 def test_the_questions_take_it():

@@ -1,4 +1,4 @@
-"""The displays of a posterior and of Sobol indices, from results that are made up."""
+"""The displays of the questions' answers, from results that are made up."""
 
 from dataclasses import replace
 
@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
 
-from skdgp.diagnostics import SobolResult
+from skdgp._questions.discrepancy import Layout, Setting
+from skdgp.diagnostics import PropagationResult, ShapleyResult, SobolResult
 from skdgp.inverse import InputPosterior
-from skdgp.plotting import FieldDisplay, PosteriorDisplay, SobolDisplay
+from skdgp.plotting import FieldDisplay, PosteriorDisplay, PropagationDisplay, SobolDisplay
 
 RNG = np.random.default_rng(0)
 
@@ -132,3 +134,67 @@ def test_dates_are_places_along_a_curve():
     (line,) = FieldDisplay(mean=np.ones((1, 5)), std=np.ones((1, 5)), x=days).plot().axes_[0].lines
     assert line.get_linestyle() == "-"
     assert list(line.get_xdata()) == list(days)
+
+
+@pytest.mark.parametrize(("shape", "n_panels"), [((), 1), ((5,), 1), ((3, 4), 2)])
+def test_shapley_effects_take_half_the_panels(shape, n_panels):
+    effects = RNG.dirichlet([1, 1], shape)
+    result = ShapleyResult(effects=effects, interval=(effects / 2, effects), names=["a", "b"])
+    display = SobolDisplay.from_result(result)
+    assert_array_equal(display.indices, [effects])
+    assert len(display.axes_) == n_panels
+    if not shape:
+        assert_allclose([bar.get_width() for bar in display.axes_[0].patches], effects)
+
+
+def propagation(*shape, names=None):
+    """Normal outputs, whose means count up from 0."""
+    scores, means = np.linspace(-5.6, 5.6, 1121), np.arange(np.prod(shape)).reshape(shape)
+    curves = np.add.outer([0, -0.1, 0.1], np.add.outer(scores, means))
+    return PropagationResult(output_names=names, _moments=None, _scores=scores, _curves=curves)
+
+
+def test_one_outputs_density_and_tails():
+    result = propagation(2, names=np.array(["u", "$\\cost$"], dtype=object))
+    display = PropagationDisplay.from_result(result, outputs="$\\cost$")
+    (top, tails), _ = display.axes_, display.figure_.canvas.draw()
+    heights, edges, _ = top.patches[0].get_data()
+    assert_allclose(heights, norm.pdf((edges[1:] + edges[:-1]) / 2, 1), atol=0.002)
+    (x, below), (y, above) = (line.get_data() for line in tails.lines)
+    assert_allclose([*below, *above], [*norm.cdf(x, 1), *norm.sf(y, 1)], rtol=1e-6)
+    assert above.min() == pytest.approx(1e-6, rel=0.1)
+    assert tails.get_xlabel() == "$\\cost$"
+
+
+def test_the_quantiles_of_a_curve_and_of_an_image():
+    (ax,) = PropagationDisplay.from_result(propagation(4), x=[1, 2, 4, 8]).axes_
+    assert_allclose(ax.lines[0].get_data(), [[1, 2, 4, 8], range(4)], atol=1e-9)
+    assert_allclose(ax.lines[2].get_ydata(), np.arange(4) + 1.745, atol=0.01)
+    maps = [
+        own.images[0].get_array() for own in PropagationDisplay.from_result(propagation(2, 3)).axes_
+    ]
+    assert_allclose(maps, np.add.outer([-1.645, 0, 1.645], np.arange(6).reshape(2, 3)), atol=0.01)
+    with pytest.raises(ValueError, match="neither a curve nor an image"):
+        PropagationDisplay.from_result(propagation(2, 2, 2))
+
+
+def test_the_discrepancy_against_a_known_input_along_a_curve_and_over_an_image():
+    def drawn(layout):
+        result = replace(POSTERIOR, discrepancy=RNG.normal(range(4), 0.1, (500, 4)), _layout=layout)
+        (ax,) = PosteriorDisplay.from_result(result, features=[0]).plot_discrepancy()
+        ax.figure.canvas.draw()
+        return ax
+
+    settings = {
+        "$\\t$": Setting(np.array([0.4, 0.2, 0.1, 0.3]), None, None),
+        "_kind": Setting(np.array([0, 0, 1, 1]), ("$\\a$", "b"), None),
+    }
+    ax = drawn(Layout(4, (), settings, None))
+    assert_allclose(ax.lines[0].get_data(), [[0.2, 0.4], [1, 0]], atol=0.03)
+    assert [own.get_text() for own in ax.get_legend().texts] == ["_kind = $\\a$", "_kind = b"]
+    assert_allclose(drawn(Layout(1, (4,), {}, None)).lines[0].get_ydata(), range(4), atol=0.03)
+    assert_allclose(
+        drawn(Layout(1, (2, 2), {}, None)).images[0].get_array(), [[0, 1], [2, 3]], atol=0.03
+    )
+    with pytest.raises(ValueError, match="no discrepancy to draw"):
+        drawn(None)

@@ -193,6 +193,7 @@ def test_bad_input_is_named(arguments, message):
 
 
 def test_ctrl_c_is_not_swallowed_while_the_sampler_trains_a_network(monkeypatch):
+    monkeypatch.setattr(sampling, "SAMPLING", sampling.SamplingPolicy(patience=0))
     monkeypatch.setattr(MLPRegressor, "_backprop", lambda *_: signal.raise_signal(signal.SIGINT))
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
