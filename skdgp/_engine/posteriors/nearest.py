@@ -60,7 +60,7 @@ class NearestNeighborPosterior(Layered):
         if len(self.store.residuals) <= KEPT_OUTPUTS:
             self.store = self.store._replace(outputs=self.model.outputs(features))
         self.index = self.store.index_for(network)
-        self.block_rows = max(1, 4 * BLOCK_ELEMENTS // max(self.count, 22) ** 2)
+        self.block_rows = max(1, 4 * BLOCK_ELEMENTS // max(self.count, 20) ** 2)
 
     def _given(
         self, features: Features, found: Neighbors, latent: float, noise: float

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -194,7 +195,8 @@ def _member(problem: Problem, cv: CrossValidation, conditioning: str, recipe: Re
         value = log_likelihood(kernel, table)
         fit = Fit(without_layers(problem, kernel), np.array([value]), value, kernel.noise)
     # A GP that the user has spelt out is scikit-learn's, to the letter.
-    member = cv.member(fit, Mapping(rows, transform), calibrate=problem.search.is_open)
+    with posterior.gram.solver.inverted_once() if table.fixed is None else nullcontext():
+        member = cv.member(fit, Mapping(rows, transform), calibrate=problem.search.is_open)
     if rows is not None or (
         conditioning == "auto" and problem.n_rows > problem.budget.refining_rows
     ):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -85,6 +86,8 @@ class Cholesky:
     for NumPy alone.
     """
 
+    _root: ndarray | None = None
+
     def __init__(self, factor: Array) -> None:
         self.factor = factor
 
@@ -156,10 +159,20 @@ class Cholesky:
         upper = self.upper_precision()
         return upper + np.triu(upper, 1).T
 
+    @contextmanager
+    def inverted_once(self) -> Iterator[None]:
+        """For several calls of ``leave_out``. The inverse is too large to keep for longer."""
+        self._root = self.inverse_factor()
+        try:
+            yield
+        finally:
+            del self._root
+
     def leave_out(self, y: ndarray, groups: Groups | None = None) -> tuple[ndarray, ndarray]:
         """The error and the variance of each y ~ N(0, K), given all outside its group."""
         white = self.whiten(y.reshape(len(y), -1)).reshape(y.shape)
-        return leave_out(self.inverse_factor(), white, groups, self.solve(y))
+        root = self.inverse_factor() if self._root is None else self._root
+        return leave_out(root, white, groups, self.solve(y))
 
     def append(self, rows: ndarray) -> Cholesky | None:
         """For K with these further rows, or None if that is not positive definite."""

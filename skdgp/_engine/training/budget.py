@@ -48,7 +48,7 @@ class Budget:
             scored_rows=round(self.scored_rows / root),
             network_steps=round(self.network_steps / root),
             voting_rows=2 * self.voting_rows // 5,
-            n_neighbors=2 * self.n_neighbors // 5,
+            n_neighbors=self.n_neighbors // 3,
             rows_per_trend_point=self.rows_per_trend_point * REDUCTION,
             hidden_points=self.hidden_points // 2,
             batch_rows=self.batch_rows // 2,
