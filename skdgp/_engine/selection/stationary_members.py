@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
