@@ -133,7 +133,7 @@ def test_collapsed_replicates_give_the_posterior_of_all_runs():
 def test_the_cost_of_replicates_is_that_of_their_settings(monkeypatch):
     sizes, start = [], Newton.__init__
     monkeypatch.setattr(
-        Newton, "__init__", lambda s, t, *a: sizes.append(len(t.y)) or start(s, t, *a)
+        Newton, "__init__", lambda s, t, *a, **k: sizes.append(len(t.y)) or start(s, t, *a, **k)
     )
     model = regressor(outliers="keep").fit(*runs("skewed", 500, n=10_000))
     assert max(sizes) == 20

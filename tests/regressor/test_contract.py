@@ -164,7 +164,7 @@ def test_one_optimised_layer_is_as_likely_as_scikit_learns(kernel, normalize_y):
 
 
 def test_the_default_kernel_carries_the_fit_over_to_scikit_learn():
-    model = DeepGPRegressor(n_layers=1, random_state=0).fit(X, y)
+    model = DeepGPRegressor(n_layers=1, nu=np.inf, random_state=0).fit(X, y)  # so one member
     truth = GaussianProcessRegressor(model.kernel_, optimizer=None, normalize_y=True).fit(X, y)
     ours, theirs = (gp.predict(X_NEW, return_std=True) for gp in (model, truth))
     assert_allclose(ours[0], theirs[0], rtol=1e-6)
@@ -185,7 +185,7 @@ def test_a_fitted_kernel_can_be_given_back_beside_the_same_settings(noise_level)
 
 @pytest.mark.parametrize("kernel", [None, PLAIN[6], COMPOSITE[0]], ids=str)
 def test_each_target_takes_its_own_fitted_kernel_back(kernel):
-    model = quick(kernel=kernel, n_layers=1).fit(X, Y)
+    model = quick(kernel=kernel, n_layers=1, nu="auto" if kernel else np.inf).fit(X, Y)
     again = clone(quick(kernel=model.kernel_, n_layers=1, optimizer=None))
     variances = np.column_stack([own.diag(X_NEW) for own in model.kernel_.kernels])
     assert_allclose(again.predict(X_NEW, return_std=True)[1] ** 2, variances)

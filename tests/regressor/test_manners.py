@@ -28,6 +28,7 @@ from small_models import (
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from skdgp import DeepGPRegressor, FieldRegressor, _field_regressor, sample_prior
+from skdgp._engine.fitting.one_layer import _Hidden
 from skdgp._engine.layers.network import Network
 from skdgp._engine.solvers.cholesky import NumericalError
 from skdgp._estimator import categories, screening
@@ -178,14 +179,18 @@ def test_a_quiet_fit_prints_nothing_and_a_verbose_one_shows_the_elbo(capsys):
 
 
 def spoil_steps(monkeypatch, spoil):
-    """Pass the KL term of each training step through ``spoil(value, step)``."""
-    penalty, steps = Network.penalty, []
+    """Pass the KL term of each training step, in torch or NumPy, through ``spoil(value, step)``."""
+    steps = []
 
-    def spoilt(network):
-        steps.append(len(steps))
-        return spoil(penalty(network), steps[-1])
+    def spoilt(function):
+        def own(layers):
+            steps.append(len(steps))
+            return spoil(function(layers), steps[-1])
 
-    monkeypatch.setattr(Network, "penalty", spoilt)
+        return own
+
+    monkeypatch.setattr(Network, "penalty", spoilt(Network.penalty))
+    monkeypatch.setattr(_Hidden, "divergence", property(spoilt(_Hidden.divergence.fget)))
     return steps
 
 

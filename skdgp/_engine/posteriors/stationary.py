@@ -13,6 +13,7 @@ from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.kernels.cross import CrossCovariance
 from skdgp._engine.kernels.gram import NEGLIGIBLE_NOISE, Gram
 from skdgp._engine.kernels.structure import Kernel
+from skdgp._engine.kernels.terms import Trend
 from skdgp._engine.posteriors.base import (
     BLOCK_ELEMENTS,
     GP,
@@ -92,6 +93,11 @@ class StationaryPosterior(GP):
 
     def _scales(self) -> ndarray:
         inverse = self.kernel.inverse_scales(self.table.X.shape[1])
+        for term, theta in self.kernel.terms.items():
+            if isinstance(term, Trend):  # an input that only it has still matters
+                curvature = math.exp(theta[0]) / self.kernel.variance() * term.degree
+                alone = [j for j in term.inputs if not inverse[j]]
+                inverse[alone] = math.sqrt(curvature / len(term.inputs))
         return 1 / np.where(inverse > 0, inverse, 1 / LONGEST_SCALE)
 
     def length_scale(self, X: ndarray) -> ndarray:

@@ -60,6 +60,13 @@ def step_work(kernel: Kernel, n: int) -> float:
     return 1e-9 * (0.03 * n**3 + (15 * kernels + len(kernel.theta)) * n**2 + 1e5 * (kernels + 3))
 
 
+def _structure(candidate: Candidate) -> tuple[object, ...]:
+    """All but its parameters' values."""
+    kernel = candidate.kernel
+    terms = [(type(term), term.inputs) for term in kernel.terms]
+    return kernel.nu, terms, set(kernel.warped), len(kernel.theta), candidate.transform
+
+
 class StructureSearch:
     """On one table of runs, until ``budget`` in the units of ``step_work`` is spent."""
 
@@ -114,5 +121,6 @@ class StructureSearch:
                 best, idle = winner, 0
                 path.append(best)
             if choice.keeps_rivals:
-                path[-1:-1] = [rival for rival in rivals if rival is not best]
+                seen = [*map(_structure, path)]
+                path[-1:-1] = [rival for rival in rivals if _structure(rival) not in seen]
         return path
