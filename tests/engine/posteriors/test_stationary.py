@@ -7,7 +7,7 @@ from reference import NUS, paciorek
 from scipy.stats import multivariate_normal
 
 from skdgp._engine.kernels.structure import Kernel
-from skdgp._engine.kernels.terms import ARD
+from skdgp._engine.kernels.terms import ARD, Trend
 from skdgp._engine.posteriors.base import Inflation
 from skdgp._engine.posteriors.stationary import StationaryPosterior
 from skdgp._engine.runs import Dataset, Runs
@@ -79,3 +79,11 @@ def test_condition_on_adds_runs_and_gives_their_log_density(case):
     assert_allclose(gain, case.log_density(N) - case.log_density(8), 1e-6)
     assert_allclose(first.predict(X[NEW]).mean, case.latent(NEW, RUNS[:8])[0], 1e-6)
     assert first.condition_on(Runs(X[:N], Y + 1, case.known)) is None
+
+
+def test_an_input_that_only_a_trend_has_is_not_shown_as_idle():
+    kernel = Kernel(np.inf, {ARD((0,)): np.zeros(2), Trend((0, 2), 2): np.zeros(1)}, -5.0)
+    scales = StationaryPosterior(kernel, Dataset(np.eye(3), *np.zeros((2, 3)))).summary().log_scale
+    # At 0, ∂²k/∂x∂x' is 1 for the third input, and k is 2: as in a kernel of ℓ = √2.
+    assert_allclose(np.exp(scales[2]), 2**0.5)
+    assert scales[1] > 9
