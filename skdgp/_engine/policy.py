@@ -199,6 +199,19 @@ class GapPolicy:
 
 
 @dataclass(frozen=True)
+class GradientPolicy:
+    """Derivatives that come with the runs."""
+
+    # Of the score of the values' plain kernel. A search on them seldom gains more than it would
+    # have gained with the gradients too.
+    decisive: float = 0.3
+    alike: float = 0.5  # squared cosine of given and fitted slopes: the one explains half the other
+    least_factor: float = 1.25  # between them: a smaller one is a solver's error, and not a unit
+    least_gain: float = 5.0  # nats that a correction must bring the values: odds of 150 to 1
+    checked: int = 300  # values and derivatives, on which a correction is tried
+
+
+@dataclass(frozen=True)
 class WarmStartPolicy:
     """How much of an earlier fit is kept."""
 
@@ -214,4 +227,4 @@ STRUCTURE, LAYERS, GATE = StructurePolicy(), LayerPolicy(), GatePolicy()
 CALIBRATION, STACKING, FIDELITY = CalibrationPolicy(), StackingPolicy(), FidelityPolicy()
 CENSORING, FAILURES, WARM_START = CensoringPolicy(), FailurePolicy(), WarmStartPolicy()
 CHANCE, NOISE = ChancePolicy(), NoisePolicy()
-GAPS = GapPolicy()
+GAPS, GRADIENTS = GapPolicy(), GradientPolicy()

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from skdgp._engine.backend.arrays import LazyArray
+from skdgp._engine.gradients import Gradients
 
 
 class Dataset(NamedTuple):
@@ -19,11 +20,27 @@ class Dataset(NamedTuple):
     y: np.ndarray
     known_noise: np.ndarray
     fixed: tuple[np.ndarray, np.ndarray] | None = None  # a factor and a term for their covariance
+    gradients: Gradients | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of values and known derivatives."""
+        return len(self.y) + (self.gradients.count if self.gradients else 0)
+
+    @property
+    def observations(self) -> np.ndarray:
+        """Any known derivatives, and then y."""
+        own = self.gradients
+        return self.y if own is None else np.append(own.values[own.known], self.y)
+
+    def values_alone(self) -> Dataset:
+        return self._replace(gradients=None)
 
     def rows(self, rows: np.ndarray) -> Dataset:
         both = np.ix_(rows, rows)
         fixed = self.fixed and (self.fixed[0][both], self.fixed[1][both])
-        return Dataset(self.X[rows], self.y[rows], self.known_noise[rows], fixed)
+        gradients = self.gradients and self.gradients.rows(rows)
+        return Dataset(self.X[rows], self.y[rows], self.known_noise[rows], fixed, gradients)
 
 
 @dataclass(frozen=True)
@@ -83,16 +100,19 @@ class Runs:
     X: LazyArray
     y: LazyArray
     known_noise: LazyArray
+    gradients: Gradients | None = None  # which only ``Problem.observed`` hands out
 
     def __len__(self) -> int:
         return len(self.y)
 
     def only(self, rows: np.ndarray) -> Runs:
-        return Runs(*(View(column, rows) for column in (self.X, self.y, self.known_noise)))
+        X, y, known_noise = (View(column, rows) for column in (self.X, self.y, self.known_noise))
+        return Runs(X, y, known_noise, self.gradients and self.gradients.rows(rows))
 
     def after(self, first: Sequence[np.ndarray]) -> Runs:
         """With this X, y and known noise before them."""
-        return Runs(*map(_Joined, first, (self.X, self.y, self.known_noise)))
+        X, y, known_noise = map(_Joined, first, (self.X, self.y, self.known_noise))
+        return Runs(X, y, known_noise)
 
     def begin_with(self, *columns: np.ndarray) -> bool:
         """Whether the first runs have this X, y and known noise, but for rounding."""

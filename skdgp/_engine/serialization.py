@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from skdgp._engine.backend.arrays import as_array, as_tensor
+from skdgp._engine.gradients import Gradients
 from skdgp._engine.kernels.categorical import Coregionalization, PerLevel
 from skdgp._engine.kernels.embedding import Embedding
 from skdgp._engine.kernels.output_warping import Logit, OutputWarping
@@ -78,6 +79,7 @@ FIELDS: dict[type, str] = {
     Coregionalization: "column count traits",
     OutputWarping: "power pole sign near far shift scale give carries_noise",
     Logit: "power pole sign near far shift scale give carries_noise width known",
+    Gradients: "values tangents sources",
     Embedding: "tables n_inputs",
     Tukey: "skew tail",
     Gamma: "skewness",
@@ -117,13 +119,16 @@ def saved_kernel(kernel: Kernel) -> State:
     terms = [(TAGS[type(term)], saved_record(term), theta) for term, theta in kernel.terms.items()]
     levels = [(saved_record(own), theta) for own, theta in kernel.levels.items()]
     rest = {"log_noise": kernel.log_noise, "bent": dict(kernel.warped), "levels": levels}
+    if kernel.log_gradient_noise:
+        rest["log_gradient_noise"] = kernel.log_gradient_noise
     return {"nu": kernel.nu, "terms": terms} | rest
 
 
 def loaded_kernel(state: State) -> Kernel:
     terms = {loaded_record(TERMS[tag], own): np.array(theta) for tag, own, theta in state["terms"]}
     levels = {loaded_record(Coregionalization, k): np.array(v) for k, v in state.get("levels", ())}
-    return Kernel(state["nu"], terms, state["log_noise"], state["bent"], levels)
+    noises = tuple(state.get("log_gradient_noise", ()))
+    return Kernel(state["nu"], terms, state["log_noise"], state["bent"], levels, noises)
 
 
 def _saved_stage(stage: Stage) -> State:
@@ -143,7 +148,7 @@ def _contents(p: Posterior) -> State:
                 "runs": tuple(p.table[:3]),
                 "form": saved_kernel(p.kernel),
                 "stretch": tuple(p.inflation),
-            }
+            } | ({"gradients": saved_record(p.table.gradients)} if p.table.gradients else {})
         case Layered():
             arrays = {name: as_array(value) for name, value in p.arrays.items()}
             return {
@@ -222,7 +227,8 @@ class Loader:
         match s["kind"]:
             case "stationary":
                 X, y, known_noise = map(np.array, s["runs"])
-                gp = cls(loaded_kernel(s["form"]), Dataset(X, y, known_noise))
+                gradients = loaded_record(Gradients, s.get("gradients"))
+                gp = cls(loaded_kernel(s["form"]), Dataset(X, y, known_noise, None, gradients))
             case "level":
                 return cls(s["noise"])
             case "censored":

@@ -13,6 +13,7 @@ from numpy import ndarray
 
 from skdgp._engine.kernels.categorical import between
 from skdgp._engine.kernels.gram import NEGLIGIBLE_NOISE, Gram
+from skdgp._engine.kernels.joint import Joint
 from skdgp._engine.kernels.packing import Packing, Probe
 from skdgp._engine.kernels.structure import Kernel
 from skdgp._engine.runs import Dataset
@@ -77,6 +78,46 @@ class MarginalLikelihood(Gram):
         return 0.5 * stacked[0], 0.5 * white.T @ white
 
 
+class JointLikelihood(Gram):
+    """The same, of the values and the known derivatives together."""
+
+    def __init__(self, kernel: Kernel, table: Dataset) -> None:
+        assert table.gradients is not None
+        self._joint, self._inputs = Joint(kernel, table.X, table.gradients), table.gradients.known[1]
+        super().__init__(kernel, table, upper=self._joint.K.copy, prior=self._joint.K.diagonal())
+
+    def derivatives(self) -> tuple[ndarray, ndarray]:
+        kernel, w, m = self.kernel, self.weights, len(self._inputs)
+        upper = self.solver.upper_precision()
+        M = upper + upper.T
+        M.flat[:: len(M) + 1] *= 0.5
+        M -= np.outer(w, w)
+        by_noise, noise = M.diagonal() / self.noise, kernel.noises(self.table.X)
+        M.flat[:: len(M) + 1] += ROUNDING * by_noise * self.floor  # which follows K's diagonal
+        rates = np.zeros((len(w), len(kernel.log_gradient_noise) + 1))  # of half each noise's square
+        rates[m:, -1] = noise * (noise + self.table.known_noise)
+        if kernel.log_gradient_noise:
+            rates[range(m), self._inputs] = np.exp(kernel.log_gradient_noise)[self._inputs] ** 2
+        by_log_noise = np.array([by_noise, w / self.noise]) * rates[:, -1]
+        noises = np.vstack([by_noise @ rates, (w / self.noise)[:, None] * rates])
+        stacked = np.hstack([self._joint.derivatives(M, w, by_log_noise), noises])
+        white = self.solver.whiten(stacked[1:])
+        return 0.5 * stacked[0], 0.5 * white.T @ white
+
+
+Likelihood = MarginalLikelihood | JointLikelihood
+
+
+def likelihood_of(kernel: Kernel, table: Dataset) -> Likelihood:
+    return (JointLikelihood if table.gradients else MarginalLikelihood)(kernel, table)
+
+
+def suited(kernel: Kernel, table: Dataset) -> Kernel:
+    """With noise for the table's derivatives, if and only if it has some."""
+    count = table.gradients.values.shape[1] if table.gradients else 0
+    return kernel if len(kernel.log_gradient_noise) == count else kernel.with_gradient_noise(count)
+
+
 def log_likelihood(kernel: Kernel, table: Dataset) -> float:
     try:
         value = Gram(kernel, table).log_likelihood
@@ -98,10 +139,16 @@ def likeliest(
         except NumericalError:
             return -math.inf, kernel, 1.0
         misfit = state.misfit + 1e-12 if scale_free else 1.0
-        gain = 0.5 * len(table.y) * (misfit - 1 - math.log(misfit))
+        gain = 0.5 * table.size * (misfit - 1 - math.log(misfit))
         return state.log_likelihood + gain, kernel, misfit
 
     low, high = noise_bounds
-    bounded = (replace(own, log_noise=min(max(own.log_noise, low), high)) for own in kernels)
+    starts = [suited(own, table) for own in kernels]
+    if table.gradients and len({own.log_noise for own in starts}) > 1:
+        # A start with another noise may mean that for the derivatives too.
+        tied = (own.with_gradient_noise(len(own.log_gradient_noise)) for own in starts)
+        pairs = list(zip(starts, tied, strict=True))
+        starts += [new for own, new in pairs if new.log_gradient_noise != own.log_gradient_noise]
+    bounded = (replace(own, log_noise=min(max(own.log_noise, low), high)) for own in starts)
     _, best, misfit = max(map(tried, bounded), key=lambda option: option[0])
     return best.scaled(misfit)

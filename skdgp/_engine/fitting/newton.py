@@ -13,7 +13,7 @@ from numpy import ndarray
 from scipy.linalg import lapack
 
 from skdgp._engine import policy
-from skdgp._engine.fitting.likelihood import MarginalLikelihood
+from skdgp._engine.fitting.likelihood import Likelihood, likelihood_of, suited
 from skdgp._engine.kernels.hyperpriors import Hyperpriors
 from skdgp._engine.kernels.structure import Kernel
 from skdgp._engine.runs import Dataset
@@ -71,7 +71,7 @@ class Newton:
         rough: bool = False,
     ) -> None:
         """A ``rough`` fit leaves gains that no prediction would show."""
-        negligible = policy.STRUCTURE.negligible_gain * len(table.y)
+        negligible = policy.STRUCTURE.negligible_gain * table.size
         self.tolerance = max(2 * TOLERANCE, negligible) if rough else TOLERANCE
         self.table, self.noise_bounds, self.most = table, noise_bounds, most_log_variance
 
@@ -85,13 +85,14 @@ class Newton:
 
     def _tried(
         self, kernel: Kernel, priors: Hyperpriors, theta: ndarray
-    ) -> tuple[float, MarginalLikelihood]:
+    ) -> tuple[float, Likelihood]:
         theta = np.minimum(np.maximum(theta, priors.low), priors.high)
-        state = MarginalLikelihood(kernel.at(theta), self.table)
+        state = likelihood_of(kernel.at(theta), self.table)
         return state.log_likelihood - priors.loss(theta), state
 
     def fit(self, kernel: Kernel, steps: int = 30, goal: float = -math.inf) -> Optimum:
         """Stop early where the evidence is too far from ``goal`` for its pace to get there."""
+        kernel = suited(kernel, self.table)
         priors, reach = self._priors(kernel), LONGEST_STEP
         value, state = self._tried(kernel, priors, kernel.theta)
         if steps and not 0.5 < state.misfit < 2:  # Newton's method is slow to find a far scale

@@ -12,9 +12,9 @@ from numpy import ndarray
 from skdgp._engine import policy
 from skdgp._engine.backend.arrays import as_tensor
 from skdgp._engine.backend.randomness import subset
-from skdgp._engine.fitting.likelihood import MarginalLikelihood, likeliest, log_likelihood
+from skdgp._engine.fitting.likelihood import likeliest, likelihood_of, log_likelihood
 from skdgp._engine.fitting.newton import Newton
-from skdgp._engine.kernels.structure import Kernel
+from skdgp._engine.kernels.structure import LOG_NOISE, Kernel
 from skdgp._engine.kernels.terms import ARD
 from skdgp._engine.layers.network import Params
 from skdgp._engine.runs import Dataset
@@ -27,24 +27,39 @@ PILOT_ROWS = 250  # several starts are followed on this many rows, the best one 
 
 def as_params(kernel: Kernel, device: Any) -> Params:
     """A plain kernel, as a network has it."""
-    theta = as_tensor(kernel.theta, device)
+    theta = as_tensor(kernel.with_gradient_noise(0).theta, device)
     return dict(zip(NAMES, (theta[0], theta[1:-1], theta[-1]), strict=True))
 
 
 class _Fitter:
-    """Over θ = (log variance, log scales, log noise), within the problem's bounds."""
+    """Over θ = (log variance, log scales, log noise), within the problem's bounds.
+
+    The noise of any derivatives comes before the last, unless the user's optimizer rules that out.
+    """
 
     def __init__(self, problem: Problem, table: Dataset) -> None:
         self.table, self.search, d = table, problem.search, table.X.shape[1]
         self.low, self.high = (
             np.hstack([self.search.bounds[name][end] for name in NAMES]) for end in (0, 1)
         )
-        self.free, self.typical_log_scale = self.low < self.high, 0.5 * math.log(d)
         term = ARD(tuple(range(d)), isotropic=len(self.low) - 2 < d)
         self.blank = Kernel(problem.arch.nu, {term: self.low[:-1]}, 0.0)
+        self.n_scales = len(self.low) - 2
+        if table.gradients and (self.low < self.high).any() and not self.search.optimizer:
+            self.blank = self.blank.with_gradient_noise(count := table.gradients.values.shape[1])
+            self.low = np.insert(self.low, -1, [LOG_NOISE.low] * count)
+            self.high = np.insert(self.high, -1, [LOG_NOISE.high] * count)
+        self.free, self.typical_log_scale = self.low < self.high, 0.5 * math.log(d)
+
+    def completed(self, theta: ndarray) -> ndarray:
+        """From that of any plain kernel. Derivatives start with the noise of the values."""
+        if len(theta) != len(self.low):
+            noises = [theta[-1]] * (len(self.blank.log_gradient_noise) + 1)
+            theta = np.append(theta[: 1 + self.n_scales], noises)
+        return theta.clip(self.low, self.high)
 
     def kernel(self, theta: ndarray) -> Kernel:
-        return self.blank.at(theta.clip(self.low, self.high))
+        return self.blank.at(self.completed(theta))
 
     def loss(self, theta: ndarray) -> float:
         """A user's kernel gets scikit-learn's plain maximum likelihood, and the default a prior."""
@@ -53,7 +68,7 @@ class _Fitter:
 
     def loss_and_gradient(self, theta: ndarray) -> tuple[float, ndarray]:
         try:
-            state = MarginalLikelihood(self.blank.at(theta), self.table)
+            state = likelihood_of(self.blank.at(theta), self.table)
         except NumericalError:
             return math.inf, np.zeros_like(theta)
         loss, gradient, priors = -state.log_likelihood, state.derivatives()[0], self.blank.priors()
@@ -63,7 +78,7 @@ class _Fitter:
 
     def guess(self, log_scales: Any, noise_shares: Any) -> ndarray:
         """The best θ with one length scale for all inputs, and the variance that suits it."""
-        size, typical = len(self.low) - 2, self.typical_log_scale
+        size, typical = self.n_scales, self.typical_log_scale
         kernels = [
             self.kernel(np.hstack([0.0, np.full(size, typical + log_scale), math.log(share)]))
             for log_scale in log_scales
@@ -116,24 +131,30 @@ def fit_stationary(problem: Problem, table: Dataset, warm: Kernel | None = None)
     search, rng, n = problem.search, problem.rng("stationary"), len(table.y)
     full = _Fitter(problem, table)
     given = [np.hstack([search.start[name] for name in NAMES])] if search.start else []
-    given = [theta.clip(full.low, full.high) for theta in given]
+    given = [full.completed(theta) for theta in given]
     if not full.free.any():
         return full.kernel(full.low)
     if n == 1:  # one run says nothing about any scale
         return full.kernel(
-            given[0] if given else np.append(np.zeros(len(full.low) - 1), math.log(1e-6))
+            given[0] if given else np.append(np.zeros(full.n_scales + 1), math.log(1e-6))
         )
     if warm is not None:
         return full.kernel(full.descend(full.kernel(warm.theta).theta, 12))
     few = n <= PILOT_ROWS
-    pilot = full if few else _Fitter(problem, table.rows(subset(rng, n, PILOT_ROWS)))
+    some = table if few else table.rows(subset(rng, n, PILOT_ROWS))
+    if some.gradients and some.size > PILOT_ROWS:
+        most = problem.budget.derivatives_beside(len(some.y), PILOT_ROWS)
+        few, some = False, some._replace(gradients=some.gradients.thinned(most, rng))
+    pilot = full if few else _Fitter(problem, some)
     starts = [*given, pilot.scan(), pilot.guess([-1], [1e-2]), pilot.guess([1], [1e-2])]
     low, high = full.low.clip(min=-30), full.high.clip(max=30)
     starts += [
         np.where(full.free, rng.uniform(np.minimum(low, high), high), full.low)
         for _ in range(search.n_restarts)
     ]
-    optima = [pilot.descend(start, 150 if few else 40) for start in starts]
+    optima = [
+        full.completed(pilot.descend(pilot.completed(start), 150 if few else 40)) for start in starts
+    ]
     theta = min(optima if few else [*optima, *given, full.scan()], key=full.loss)
     return full.blank.at(theta if few else full.descend(theta, 30))
 

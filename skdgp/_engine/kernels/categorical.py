@@ -136,7 +136,7 @@ class PerLevel(Term):
     def _takes(self, A: Array) -> Array:
         return A[:, -1] >= 0 if self.level is None else A[:, -1] == self.level
 
-    def _mask(self, A: Array, B: Array) -> Array:
+    def mask(self, A: Array, B: Array) -> Array:
         return (A[:, -1:] == B[:, -1]) & self._takes(B)
 
     def priors(self) -> list[Hyperprior]:
@@ -144,14 +144,14 @@ class PerLevel(Term):
 
     def matrix(self, theta: Array, nu: float, A: Array, B: Array) -> Array:
         if not self.inputs:
-            return namespace(A).exp(theta[:1]) * self._mask(A, B)
-        return self._ard.matrix(theta, nu, A[:, :-1], B[:, :-1]) * self._mask(A, B)
+            return namespace(A).exp(theta[:1]) * self.mask(A, B)
+        return self._ard.matrix(theta, nu, A[:, :-1], B[:, :-1]) * self.mask(A, B)
 
     def diagonal(self, theta: Array, A: Array) -> Array:
         return namespace(A).exp(theta[:1]) * self._takes(A)
 
     def evaluate(self, theta: ndarray, nu: float, A: ndarray, pairs: Packing) -> Evaluated:
-        mask = pairs.of(self._mask, A)
+        mask = pairs.of(self.mask, A)
         if not self.inputs:
             means = np.exp(theta[0]) * mask
             return Evaluated(means, lambda probe, *_: probe.of(means))
@@ -159,13 +159,13 @@ class PerLevel(Term):
         return Evaluated(K * mask, lambda probe, *moves: unmasked(probe.through(mask), *moves))
 
     def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
-        found = self._ard.slopes(theta, nu, A[:, :-1], B[:, :-1], W * self._mask(A, B))
+        found = self._ard.slopes(theta, nu, A[:, :-1], B[:, :-1], W * self.mask(A, B))
         return np.pad(found, [(0, 0), (0, 1)])
 
     def matrix_and_change(
         self, theta: Array, nu: float, anchor: Array, step: Array, B: Array
     ) -> tuple[Array, Array]:
-        numbers, mask = (points[:, :-1] for points in (anchor, step, B)), self._mask(anchor, B)
+        numbers, mask = (points[:, :-1] for points in (anchor, step, B)), self.mask(anchor, B)
         K, change = self._ard.matrix_and_change(theta, nu, *numbers)
         return K * mask, change * mask
 

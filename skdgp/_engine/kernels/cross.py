@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import accumulate, groupby, pairwise
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -19,7 +20,7 @@ CELL = 2.0**-10  # the pitch of the anchors, in stds of the inputs
 PLAIN_ROUNDING = 1e-12  # of the mean; where it may be more, the mean is compensated
 
 
-def _anchors(points: Array) -> Array:
+def anchors(points: Array) -> Array:
     return (points * (1 / CELL)).round() * CELL
 
 
@@ -44,7 +45,7 @@ class CrossCovariance:
         return OneRow([self])
 
     def _compensated(self, U: Array) -> Array:
-        kernel, anchor, total = self.kernel, _anchors(U), 0.0
+        kernel, anchor, total = self.kernel, anchors(U), 0.0
         for term, theta, own in kernel.each(anchor, U - anchor, self.points):
             K, change = (
                 kernel.by_levels(part, U, self.points)
@@ -80,13 +81,13 @@ class CrossCovariance:
 
 
 class OneRow:
-    """One row's covariances and means under several kernels, which have no levels.
+    """One row's covariances and means under several kernels, without levels or derivatives.
 
     The number of calls is one row's cost. So each kernel reads its own copy of the inputs, and all
     of their Matérn kernels are the rows of one array.
     """
 
-    def __init__(self, crosses: Sequence[CrossCovariance], *, compensate: bool = True) -> None:
+    def __init__(self, crosses: Sequence[Any], *, compensate: bool = True) -> None:
         count, d = len(crosses), crosses[0].points.shape[1]
         points, copies = np.hstack([own.points for own in crosses]), np.eye(count * d)
         self.weights, self.columns = (
@@ -122,6 +123,10 @@ class OneRow:
         ends = [0, *accumulate(len(list(same)) for _, same in groupby(nus))]
         self.by_nu = [(nus[start], slice(start, stop)) for start, stop in pairwise(ends)]
 
+    @staticmethod
+    def takes(cross: object) -> bool:
+        return isinstance(cross, CrossCovariance) and not cross.kernel.levels
+
     def points(self, X: ndarray) -> ndarray:
         """The row's copies, each after its kernel's warping."""
         return self.warper.points(X.take(self.columns, 1))
@@ -142,7 +147,7 @@ class OneRow:
 
     def _covariances_and_change(self, U: ndarray) -> tuple[ndarray, ndarray]:
         """Those of U's anchor and their change from there to U."""
-        anchor = _anchors(U)
+        anchor = anchors(U)
         step = U - anchor
         steps, move = self.map @ anchor.T - self.images, self.map @ step.T
         R, dR = self.sums @ (steps * steps), self.sums @ ((2 * steps + move) * move)

@@ -57,6 +57,11 @@ class InputWarping:
         ahead, behind = InputWarping(self.low, self.high, self.strength + EITHER_WAY)(X)
         return (ahead - behind) / (2 * STEP)
 
+    def log_slope_rates(self, X: ndarray) -> ndarray:
+        """The derivative of the slope's logarithm for κ."""
+        ahead, behind = InputWarping(self.low, self.high, self.strength + EITHER_WAY).slopes(X)
+        return np.log(ahead / behind) / (2 * STEP)
+
     def poles(self) -> ndarray:
         """The input from which each logarithm measures."""
         gap = (self.high - self.low) / np.expm1(np.maximum(np.abs(self.strength), LEAST_STRENGTH))

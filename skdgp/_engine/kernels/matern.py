@@ -90,6 +90,21 @@ def correlation_and_slope(q: ndarray, nu: float) -> tuple[ndarray, ndarray]:
     return R, q
 
 
+def series(q: ndarray, nu: float) -> list[ndarray]:
+    """ρ and its first three derivatives for −q/2, where ν > 1/2.
+
+    Those that are infinite at 0 are given as 0 there, since powers of the distance multiply them.
+    """
+    if nu == math.inf:
+        return [correlation(q, nu)] * 4
+    t = _exponent(q, nu)
+    decay, over = namespace(t).exp(t), np.divide(-1, t, out=np.zeros_like(t), where=t < -1e-8)
+    R, linear = decay * _polynomial(t, nu), decay * (1 - t)
+    if nu == 1.5:
+        return [R, 3 * decay, 9 * decay * over, 27 * linear * over * over * over]
+    return [R, 5 / 3 * linear, 25 / 3 * decay, 125 / 3 * decay * over]
+
+
 def cutoff_for(x: Tensor) -> float:
     return SINGLE_CUTOFF if x.dtype == torch.float32 else CUTOFF
 

@@ -24,9 +24,9 @@ class Packing:
     A packed matrix is one flat array, so that elementwise formulas take it as it is.
     """
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, panel_rows: int | None = None) -> None:
         self.n, self.size, self._spans = n, 0, []
-        for start, stop in panels(n, PANEL_ROWS):
+        for start, stop in panels(n, panel_rows or PANEL_ROWS):
             first, self.size = self.size, self.size + (stop - start) * (n - start)
             self._spans.append((start, stop, slice(first, self.size)))
 

@@ -30,7 +30,7 @@ class Kernel:
 
     The terms k_t share one Matérn smoothness ν, w warps some inputs, and each categorical column c
     has a covariance B_c between its levels. θ holds the parameters of the terms, those of each B_c,
-    the κ of each warped input, and the log noise.
+    the κ of each warped input, any log noise of the derivatives along each input, and the log noise.
     """
 
     nu: float
@@ -40,11 +40,13 @@ class Kernel:
         default_factory=dict
     )  # as in ``InputWarping``
     levels: Mapping[Coregionalization, ndarray] = field(default_factory=dict)
+    log_gradient_noise: tuple[float, ...] = ()  # without it, any known derivatives are exact
 
     @property
     def theta(self) -> ndarray:
         parts = *self.terms.values(), *self.levels.values()
-        return np.concatenate([*parts, [own[2] for own in self.warped.values()] + [self.log_noise]])
+        strengths = [own[2] for own in self.warped.values()]
+        return np.concatenate([*parts, [*strengths, *self.log_gradient_noise, self.log_noise]])
 
     def at(self, theta: ndarray) -> Kernel:
         *parts, rest = self.split(theta)
@@ -52,7 +54,8 @@ class Kernel:
         warped = {j: (low, high, strength) for (j, (low, high, _)), strength in pairs}
         terms = dict(zip(self.terms, parts, strict=False))
         levels = dict(zip(self.levels, parts[len(terms) :], strict=True))
-        return Kernel(self.nu, terms, float(rest[-1]), warped, levels)
+        noises = tuple(rest[len(warped) : -1].tolist())
+        return Kernel(self.nu, terms, float(rest[-1]), warped, levels, noises)
 
     def split(self, values: ndarray) -> list[ndarray]:
         """Values for each entry of θ, split by term, by categorical column, and then the rest."""
@@ -66,13 +69,20 @@ class Kernel:
     def priors(self) -> Hyperpriors:
         own = [prior for term in self.terms for prior in term.priors()]
         own += [prior for levels in self.levels for prior in levels.priors()]
-        return Hyperpriors([*own, *[STRENGTH] * len(self.warped), LOG_NOISE])
+        own += [STRENGTH] * len(self.warped)
+        return Hyperpriors(own + [LOG_NOISE] * (len(self.log_gradient_noise) + 1))
 
     def scaled(self, factor: float) -> Kernel:
         """With every variance multiplied."""
         shift = math.log(factor)
         terms = {term: np.concatenate([v[:1] + shift, v[1:]]) for term, v in self.terms.items()}
-        return Kernel(self.nu, terms, self.log_noise + shift, self.warped, self.levels)
+        noises = tuple(own + shift for own in self.log_gradient_noise)
+        return Kernel(self.nu, terms, self.log_noise + shift, self.warped, self.levels, noises)
+
+    def with_gradient_noise(self, count: int) -> Kernel:
+        """For derivatives along so many inputs, each with the noise of the values, as a start."""
+        level = min(max(self.log_noise, LOG_NOISE.low), LOG_NOISE.high)
+        return replace(self, log_gradient_noise=(level,) * count)
 
     def stretched(self, factor: float) -> Kernel:
         """With every length scale multiplied."""

@@ -30,7 +30,7 @@ def _variance(theta: Array) -> Array:
     return namespace(theta).exp(theta[0])
 
 
-def _distances_and_change(anchor: Array, step: Array, B: Array) -> tuple[Array, Array]:
+def distances_and_change(anchor: Array, step: Array, B: Array) -> tuple[Array, Array]:
     """The squared distances from the anchors to B, and their change as each takes its step."""
     change = (step * (2 * anchor + step)).sum(1)[:, None] - 2 * step @ B.T
     return namespace(B).squared_distances(anchor, B), change
@@ -100,18 +100,18 @@ class Term(ABC):
         return keep[:0]
 
 
-class _Radial(Term):
+class Radial(Term):
     """σ² ρ(|z − z'|²), where z is a linear image of x."""
 
     @abstractmethod
     def image(self, theta: Array, A: Array) -> Array: ...
 
     @abstractmethod
-    def _pulled_back(self, theta: Array, Z: Array) -> Array:
+    def pulled_back(self, theta: Array, Z: Array) -> Array:
         """The transpose of ``image``."""
 
     @abstractmethod
-    def _directions(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
+    def moves(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
         """For each parameter of the image Z, the column that it moves and the rate."""
 
     def pieces(self, theta: ndarray) -> Pieces:
@@ -127,9 +127,9 @@ class _Radial(Term):
         R, G = matern.correlation_and_slope(pairs.of(NUMPY.squared_distances, Z), nu)
 
         def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
-            g, v = self._directions(A, Z)
+            g, v = self.moves(A, Z)
             if moved:
-                g = np.concatenate([g, self._pulled_back(theta, Z)[:, moved]], 1)
+                g = np.concatenate([g, self.pulled_back(theta, Z)[:, moved]], 1)
                 v = np.concatenate([v, rates], 1)
             return variance * np.concatenate([probe.of(R), probe.along(G, g, -v)], 1)
 
@@ -138,13 +138,13 @@ class _Radial(Term):
     def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
         a, b = self.image(theta, A), self.image(theta, B)
         G = matern.correlation_and_slope(NUMPY.squared_distances(a, b), nu)[1] * W
-        return _variance(theta) * self._pulled_back(theta, G @ b - a * G.sum(1)[:, None])
+        return _variance(theta) * self.pulled_back(theta, G @ b - a * G.sum(1)[:, None])
 
     def matrix_and_change(
         self, theta: Array, nu: float, anchor: Array, step: Array, B: Array
     ) -> tuple[Array, Array]:
         a, s, b = (self.image(theta, points) for points in (anchor, step, B))
-        R, change = matern.correlation_and_change(*_distances_and_change(a, s, b), nu)
+        R, change = matern.correlation_and_change(*distances_and_change(a, s, b), nu)
         return _variance(theta) * R, _variance(theta) * change
 
 
@@ -153,7 +153,7 @@ def _log_scale_prior(n_inputs: int) -> Hyperprior:
 
 
 @dataclass(frozen=True, eq=False)
-class ARD(_Radial):
+class ARD(Radial):
     """σ² ρ(Σ_j (x_j − x'_j)² / ℓ_j²): automatic relevance determination (Neal 1996).
 
     θ goes on with log ℓ for each input, or with one for all.
@@ -168,10 +168,10 @@ class ARD(_Radial):
     def image(self, theta: Array, A: Array) -> Array:
         return A * namespace(A).exp(-theta[1:])
 
-    def _pulled_back(self, theta: ndarray, Z: ndarray) -> ndarray:
+    def pulled_back(self, theta: ndarray, Z: ndarray) -> ndarray:
         return self.image(theta, Z)
 
-    def _directions(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
+    def moves(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
         return Z, -Z
 
     def evaluate(self, theta: ndarray, nu: float, A: ndarray, pairs: Packing) -> Evaluated:
@@ -197,7 +197,7 @@ class ARD(_Radial):
 
 
 @dataclass(frozen=True, eq=False)
-class Projected(_Radial):
+class Projected(Radial):
     """σ² ρ(|Aᵀ(x − x')|²): a kernel along a few directions (Vivarelli and Williams 1999).
 
     θ goes on with the matrix A, (inputs, rank).
@@ -215,10 +215,10 @@ class Projected(_Radial):
     def image(self, theta: Array, A: Array) -> Array:
         return A @ self.directions(theta)
 
-    def _pulled_back(self, theta: ndarray, Z: ndarray) -> ndarray:
+    def pulled_back(self, theta: ndarray, Z: ndarray) -> ndarray:
         return Z @ self.directions(theta).T
 
-    def _directions(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
+    def moves(self, A: ndarray, Z: ndarray) -> tuple[ndarray, ndarray]:
         return np.tile(Z, A.shape[1]), A.repeat(self.rank, 1)
 
     def inverse_scales(self, theta: ndarray) -> ndarray:
@@ -251,24 +251,24 @@ class ANOVA(Term):
         k = len(self.inputs)
         return [LOG_VARIANCE] + [_log_scale_prior(1)] * k + [Hyperprior(0.0, 3.0, -20.0, 12.0)] * k
 
-    def _unpacked(self, theta: Array) -> tuple[Array, Array]:
+    def unpacked(self, theta: Array) -> tuple[Array, Array]:
         k, xp = len(self.inputs), namespace(theta)
         return xp.exp(-theta[1 : 1 + k]), xp.sigmoid(theta[1 + k :])
 
     def pieces(self, theta: ndarray) -> Pieces:
-        inverse_scales, shares = self._unpacked(theta)
+        inverse_scales, shares = self.unpacked(theta)
         return Pieces(list(np.diag(inverse_scales)[:, :, None]), shares)
 
     def _columns(self, theta: Array, A: Array) -> list[Array]:
         """Each in its length scale."""
-        return [A[:, j] * inverse for j, inverse in enumerate(self._unpacked(theta)[0])]
+        return [A[:, j] * inverse for j, inverse in enumerate(self.unpacked(theta)[0])]
 
     def _distances(self, theta: Array, A: Array, B: Array) -> Iterator[Array]:
         return map(_squared_steps, self._columns(theta, A), self._columns(theta, B))
 
     def matrix(self, theta: Array, nu: float, A: Array, B: Array) -> Array:
         K, xp = _variance(theta), namespace(A)
-        for q, share in zip(self._distances(theta, A, B), self._unpacked(theta)[1], strict=True):
+        for q, share in zip(self._distances(theta, A, B), self.unpacked(theta)[1], strict=True):
             K = xp.multiply_(share * matern.correlation(q, nu) + (1 - share), K)
         return K
 
@@ -277,7 +277,7 @@ class ANOVA(Term):
     ) -> tuple[ndarray, list[tuple[ndarray, ndarray]]]:
         """K, and each factor with its ρ's slope."""
         K, factors = np.exp(theta[0]), []
-        for q, share in zip(distances, self._unpacked(theta)[1], strict=True):
+        for q, share in zip(distances, self.unpacked(theta)[1], strict=True):
             R, G = matern.correlation_and_slope(q, nu)
             factor = share * R
             factor += 1 - share
@@ -288,7 +288,7 @@ class ANOVA(Term):
     def evaluate(self, theta: ndarray, nu: float, A: ndarray, pairs: Packing) -> Evaluated:
         distances = (pairs.of(_squared_steps, a) for a in self._columns(theta, A))
         K, factors = self._factors(theta, nu, distances)
-        inverse_scales, shares = self._unpacked(theta)
+        inverse_scales, shares = self.unpacked(theta)
 
         def derivatives(probe: Probe, moved: list[int], rates: ndarray) -> ndarray:
             whole, k = probe.of(K), len(factors)
@@ -306,7 +306,7 @@ class ANOVA(Term):
 
     def slopes(self, theta: ndarray, nu: float, A: ndarray, B: ndarray, W: ndarray) -> ndarray:
         K, factors = self._factors(theta, nu, self._distances(theta, A, B))
-        inverse_scales, shares = self._unpacked(theta)
+        inverse_scales, shares = self.unpacked(theta)
         pairs = zip(A.T, B.T, factors, strict=True)
         sums = [(K * W * G / factor * (b - a[:, None])).sum(1) for a, b, (factor, G) in pairs]
         return np.column_stack(sums) * shares * inverse_scales**2
@@ -315,16 +315,16 @@ class ANOVA(Term):
         self, theta: Array, nu: float, anchor: Array, step: Array, B: Array
     ) -> tuple[Array, Array]:
         K, change = 1.0, 0.0
-        for j, (inverse_scale, share) in enumerate(zip(*self._unpacked(theta), strict=True)):
+        for j, (inverse_scale, share) in enumerate(zip(*self.unpacked(theta), strict=True)):
             a, s, b = (points[:, j : j + 1] * inverse_scale for points in (anchor, step, B))
-            R, dR = matern.correlation_and_change(*_distances_and_change(a, s, b), nu)
+            R, dR = matern.correlation_and_change(*distances_and_change(a, s, b), nu)
             factor = share * R + (1 - share)
             change = change * factor + (K + change) * share * dR
             K = K * factor
         return _variance(theta) * K, _variance(theta) * change
 
     def inverse_scales(self, theta: ndarray) -> ndarray:
-        inverse_scales, shares = self._unpacked(theta)
+        inverse_scales, shares = self.unpacked(theta)
         return inverse_scales * np.sqrt(shares)
 
     def stretched(self, theta: ndarray, factor: float) -> ndarray:

@@ -58,6 +58,7 @@ class Description(NamedTuple):
     stages: tuple[tuple[int, int, int, float], ...] = ()  # column, level, level below, weight
     noise: NoiseDescription | None = None
     model_error: bool = False  # whether it allows for its parameters being estimates
+    n_derivatives: int = 0  # of the runs, that it is conditioned on
 
 
 Members = list[tuple[float, Description]]  # by falling weight

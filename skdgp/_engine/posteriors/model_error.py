@@ -67,7 +67,7 @@ class WithModelError(Transformed):
     @cached_property
     def _one_row(self) -> OneRow | None:
         crosses = [own.cross for own in self.error.refits]
-        return None if crosses[0].kernel.levels else OneRow(crosses, compensate=False)
+        return OneRow(crosses, compensate=False) if OneRow.takes(crosses[0]) else None
 
     def refitted(self, U: Array) -> Array:
         """The refits' means, (refits, n)."""

@@ -75,7 +75,9 @@ class QuickMembers:
             if not (isinstance(part, WithModelError) and type(part.inner) is StationaryPosterior):
                 return None
             own = part.mapping
-            if part.inner.kernel.levels or own.kernel or own.embedding or own.rows is not None:
+            if own.kernel or own.embedding or own.rows is not None:
+                return None
+            if not OneRow.takes(part.inner.cross):
                 return None
             members.append((weight, part, part.inner))
         return cls(sorted(members, key=lambda member: member[2].kernel.nu))

@@ -12,6 +12,7 @@ from skdgp._engine.backend.arrays import Array
 from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.kernels.cross import CrossCovariance
 from skdgp._engine.kernels.gram import NEGLIGIBLE_NOISE, Gram
+from skdgp._engine.kernels.joint_cross import JointCross
 from skdgp._engine.kernels.structure import Kernel
 from skdgp._engine.kernels.terms import Trend
 from skdgp._engine.posteriors.base import (
@@ -40,7 +41,7 @@ class StationaryPosterior(GP):
 
     def __init__(self, kernel: Kernel, table: Dataset) -> None:
         self.kernel, self.table = kernel, table
-        self.block_rows = BLOCK_ELEMENTS * 8 // len(table.y)
+        self.block_rows = BLOCK_ELEMENTS * 8 // table.size
 
     @cached_property
     def gram(self) -> Gram:
@@ -51,7 +52,9 @@ class StationaryPosterior(GP):
         return self.gram.solver
 
     @cached_property
-    def cross(self) -> CrossCovariance:
+    def cross(self) -> CrossCovariance | JointCross:
+        if self.table.gradients is not None:
+            return JointCross(self.gram, self.table.gradients)
         return CrossCovariance(self.kernel, self.gram.points, self.gram.weights)
 
     def drop_caches(self) -> None:
@@ -79,13 +82,13 @@ class StationaryPosterior(GP):
         yield mean, C
 
     def leave_out(self, X: ndarray, rows: ndarray, groups: Groups | None = None) -> Moments:
-        (errors, total), (runs, y, known_noise, _) = self.gram.leave_out(groups), self.table
+        (errors, total), (runs, y, known_noise) = self.gram.leave_out(groups), self.table[:3]
         noise, floor = self.kernel.noises(runs), ROUNDING * self.kernel.variance()
         variances = self.inflation.left_out_variance(total, noise, known_noise, floor)
         return (y - errors)[rows], variances[rows]
 
     def condition_on(self, runs: Runs) -> tuple[StationaryPosterior, float] | None:
-        if not runs.begin_with(*self.table[:3]):
+        if self.table.gradients or runs.gradients or not runs.begin_with(*self.table[:3]):
             return None
         more = StationaryPosterior(self.kernel, runs.dataset()).inflated(self.inflation)
         more.gram = Gram(self.kernel, more.table, earlier=self.solver)
@@ -111,4 +114,5 @@ class StationaryPosterior(GP):
         (latent, noise), kernel = self.inflation[:2], self.kernel
         apart = abs(latent - noise) * kernel.noise + abs(latent - 1) * self.table.known_noise.max()
         rescaled = bool(apart > NEGLIGIBLE_NOISE)
-        return [(1.0, Description(nu=kernel.nu, kernel=kernel, rescaled=rescaled))]
+        own = Description(nu=kernel.nu, kernel=kernel, rescaled=rescaled)
+        return [(1.0, own._replace(n_derivatives=self.table.size - len(self.table.y)))]

@@ -84,10 +84,15 @@ class Mapping:
 
     def runs(self, runs: Runs) -> Runs:
         noise = runs.known_noise if self.transform is None else _Noise(runs, self.transform)
+        same_inputs = self.kernel is None and self.rotation is None and self.embedding is None
+        gradients = runs.gradients if same_inputs else None  # only layers take other inputs
+        if gradients and self.transform is not None:
+            gradients = gradients.times(self.transform.slope(runs.y[:]))
         return Runs(
             View(runs.X, self.rows, self.inputs),
             View(runs.y, self.rows, self.transform),
             View(noise, self.rows),
+            gradients if gradients is None or self.rows is None else gradients.rows(self.rows),
         )
 
     def places(self, rows: ndarray) -> tuple[ndarray, ndarray]:

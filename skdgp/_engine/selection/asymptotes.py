@@ -78,15 +78,22 @@ class Asymptotes(Choice):
             return
         y = (t if now is None else now.inverse(t)).clip(*self.ends)
         solver, everything = Gram(best.kernel, best.table).solver, np.append(y, self.ends)
+        if (gradients := best.table.gradients) and now is not None:
+            gradients = gradients.times(1 / now.slope(y))
 
         def logit(log_gaps: ndarray) -> Logit:
             return Logit.beyond(everything, *self.span * np.exp(log_gaps))
 
         def loss(transform: OutputWarping | None) -> float:
             """With the kernel's variance at its best, so that it suits any scale of t."""
-            white = solver.whiten((y if transform is None else transform(y))[:, None])
+            t = y if transform is None else transform(y)
             jacobian = 0.0 if transform is None else transform.log_jacobian(y)
-            return len(y) / 2 * math.log(np.sum(white**2) + 1e-300) - jacobian + gap_cost(transform)
+            if gradients is not None:
+                slopes = np.ones(len(y)) if transform is None else transform.slope(y)
+                t = np.append(gradients.times(slopes).values[gradients.known], t)
+                jacobian += gradients.log_jacobian(slopes)
+            white = solver.whiten(t[:, None])
+            return len(t) / 2 * math.log(np.sum(white**2) + 1e-300) - jacobian + gap_cost(transform)
 
         bounds = math.log(LEAST_GAP), 0.0
         moves = isinstance(now, Logit) and not now.known
@@ -106,7 +113,7 @@ class Asymptotes(Choice):
             options=options,
         )
         rule = policy.STRUCTURE
-        needed = rule.least_gain if moves else rule.logit_gain * len(y)
+        needed = rule.least_gain if moves else rule.logit_gain * best.table.size
         if math.exp(found.x.min()) < rule.saturation and found.fun < loss(now) - needed:
             starts = with_quiet(best.kernel)
             yield Proposal(

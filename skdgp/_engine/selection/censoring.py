@@ -84,7 +84,8 @@ def _censored(
     taken, more = sites(gp, runs, np.where(runs.y >= bounds.high, 1.0, -1.0))
     order = (rows := np.append(inside, outside[taken])).argsort()
     X, y, noise = map(np.concatenate, zip(gp.table[:3], more[:3], strict=True))
-    table = Dataset(X, y, noise).rows(order)
+    gradients = gp.table.gradients and gp.table.gradients.padded(len(taken))
+    table = Dataset(X, y, noise, None, gradients).rows(order)
     refits = [StationaryPosterior(own.kernel, table) for own in member.error.refits]
     weight, support = member.error.weight / member.error.growth, support_of(problem, Mapping())
     error = ModelError(refits, weight, support, member.error.noise_share)

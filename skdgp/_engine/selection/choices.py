@@ -16,6 +16,7 @@ from skdgp._engine.fitting.newton import Optimum
 from skdgp._engine.kernels.categorical import PerLevel
 from skdgp._engine.kernels.gram import NEGLIGIBLE_NOISE, Gram
 from skdgp._engine.kernels.input_warping import evening_strengths
+from skdgp._engine.kernels.joint_cross import JointCross
 from skdgp._engine.kernels.matern import SLOPE_AT_0
 from skdgp._engine.kernels.output_warping import OutputWarping
 from skdgp._engine.kernels.structure import Kernel
@@ -101,7 +102,7 @@ class Smoothness(Choice):
     def proposals(self, best: Candidate) -> Iterator[Proposal]:
         here = NUS.index(best.kernel.nu)
         for there in (here + 1, here - 1):
-            if 0 <= there < len(NUS):
+            if bool(best.table.gradients) <= there < len(NUS):  # ν = 1/2 has no derivative
                 factors = (0.8, 0.5, 0.3, 0.15, 0.07) if there > here else (1.5, 3.0, 8.0)
                 starts = [replace(best.kernel, nu=NUS[there]).stretched(f) for f in factors]
                 yield Proposal(with_quiet(*starts), best.transform)
@@ -230,11 +231,14 @@ class Rotation(Choice):
         if not 1 < k <= MOST_INPUTS:
             return
         state = Gram(kernel, best.table)
-        slopes = kernel.slopes(state.points, state.points, state.weights)[:, kernel.inputs]
+        if best.table.gradients is None:
+            slopes = kernel.slopes(state.points, state.points, state.weights)[:, kernel.inputs]
+        else:
+            slopes = JointCross(state, best.table.gradients).slopes()[:, kernel.inputs]
         sizes, axes = np.linalg.svd(slopes / math.sqrt(len(slopes)), full_matrices=False)[1:]
         present = [term.rank for term in kernel.terms if isinstance(term, Projected)]
         for rank in [max(present) + 1] if present else sorted({1, 2, min(k, 4)}):
-            if rank > min(k, len(sizes)) or k * rank > len(slopes) / 2:
+            if rank > min(k, len(sizes)) or k * rank > best.table.size / 2:
                 continue
             A = axes[:rank].T * np.sqrt(sizes[:rank] / (sizes[0] + 1e-300))
             starts = []
@@ -276,7 +280,7 @@ class Sparsity(Choice):
         warping = (
             0.5
             * kernel.warping.strength**2
-            / kernel.split(best.optimum.covariance.diagonal())[-1][:-1]
+            / kernel.split(best.optimum.covariance.diagonal())[-1][: len(kernel.warped)]
         )
         for least in policy.STRUCTURE.pruning:
             terms: dict[Term, ndarray] = {}

@@ -50,12 +50,14 @@ def jackknife(problem: Problem, gp: StationaryPosterior, groups: Groups) -> Refi
     """
     labels = np.unique(groups.labels.T, axis=0, return_inverse=True)[1].ravel()
     count = min(policy.CALIBRATION.folds, int(labels.max()) + 1)
-    if count < 3 or len(labels) > problem.budget.search_rows:
+    if count < 3 or gp.table.size > problem.budget.search_rows:
         return [], 0.0
     folds = problem.rng("jackknife").permutation(labels.max() + 1)[labels] % count
     refits: list[StationaryPosterior] = []
     for fold in range(count):
         rest = gp.table.rows(np.flatnonzero(folds != fold))
+        if gp.table.gradients and not rest.gradients:  # it could not learn their noise
+            continue
         newton = Newton(rest, problem.search.noise_bounds, rough=True)
         try:
             refit = StationaryPosterior(

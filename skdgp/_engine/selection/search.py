@@ -103,6 +103,7 @@ class _Search:
             return gate
         # 5. Hidden layers, where the kernels' errors are uneven, and neighbours, for many runs.
         members = ([] if self.conditioning == "local" else found.members) + gate
+        members += self._without_gradients(found)
         layered = self._layered(found, deep=self._layers_may_help(found))
         return members + [m for m in layered if not members or self._earns_its_layers(m, found)]
 
@@ -160,6 +161,13 @@ class _Search:
         self.memory = memory | {"forms": found.state()}
         self.problem = self.cv.problem = found.problem
         return found
+
+    def _without_gradients(self, found: Stationary) -> list[Member]:
+        effort = 0.5**self.depth * self.problem.budget.search_effort
+        with progress.stage("", 0.0):
+            return stationary_members.without_gradients(
+                self.problem, self.cv, self.conditioning, found.best, effort
+            )
 
     @property
     def _may_gate(self) -> bool:
@@ -225,7 +233,7 @@ class _Search:
         )
         if not (wanted and self._may_gate):
             return [], False
-        goal = found.evidence - policy.LAYERS.leeway * len(found.sample.y)
+        goal = found.evidence - policy.LAYERS.leeway * found.sample.size
         z = found.plain_member.z
         even = len(z) >= policy.GATE.telling_runs and not _heavy_tailed(z)
         if (split := find_jump(self.problem, found.sample, found.plain, goal, even=even)) is None:

@@ -97,7 +97,7 @@ class Stationary(NamedTuple):
 
 
 def _sample(problem: Problem, cv: CrossValidation, size: int) -> Dataset:
-    return problem.dataset(cv.some_rows(size))
+    return problem.observed(cv.some_rows(size), size)
 
 
 def _choices(problem: Problem) -> tuple[list[Choice], list[Choice]]:
@@ -152,10 +152,10 @@ def _path(
     problem: Problem, few: Dataset, plain: Kernel, report: Report, effort: float
 ) -> tuple[Candidate, list[Candidate]]:
     """The plain kernel, and the search's way from there to the likeliest."""
-    budget = effort * (0.45 + len(few.y) / 155)
+    budget = effort * (0.45 + few.size / 155)
     search = StructureSearch(few, problem.search.noise_bounds, budget)
     start = search.fitted(Proposal([plain], None), steps=0)
-    with progress.stage("", 0.9 if len(few.y) == problem.n_rows else 0.3):
+    with progress.stage("", 0.9 if few.size == problem.size else 0.3):
         return start, search.improved(start, _choices(problem)[0] if np.ptp(few.y) else [], report)
 
 
@@ -163,7 +163,7 @@ def _refined(
     problem: Problem, more: Dataset, finalists: list[Candidate], report: Report, effort: float
 ) -> list[Candidate]:
     """The finalists on more runs, the plain one first, and what a second search finds there."""
-    search = StructureSearch(more, problem.search.noise_bounds, effort * len(more.y) / 500)
+    search = StructureSearch(more, problem.search.noise_bounds, effort * more.size / 500)
     whole = problem.n_rows <= problem.budget.refining_rows
     with progress.stage("", 0.9 if whole else 0.6):
         start, *others = (search.again(own, REFINING_STEPS // 2) for own in finalists)
@@ -184,11 +184,11 @@ def _member(problem: Problem, cv: CrossValidation, conditioning: str, recipe: Re
         conditioning
     ]
     rows = cv.some_rows(size) if size < problem.n_rows else None
-    table = problem.dataset(slice(None) if rows is None else rows)
+    table = problem.observed(slice(None) if rows is None else rows, problem.budget.observations)
     table = transformed(table, transform)[0]
     if table.fixed is None:
         posterior = StationaryPosterior(kernel, table)
-        value = posterior.gram.log_likelihood * problem.n_rows / len(table.y)
+        value = posterior.gram.log_likelihood_of_values * problem.n_rows / len(table.y)
         noise = float(np.mean(kernel.noises(table.X)))
         fit = Fit(posterior, np.array([value]), value, noise, n_fitted=n_fitted)
     else:
@@ -210,7 +210,8 @@ def _given(
     problem: Problem, cv: CrossValidation, conditioning: str, warm: Kernel | None
 ) -> Stationary:
     size = problem.n_rows if conditioning == "exact" else problem.budget.refining_rows
-    table = problem.dataset() if size >= problem.n_rows else _sample(problem, cv, size)
+    rows = slice(None) if size >= problem.n_rows else cv.some_rows(size)
+    table = problem.observed(rows, problem.budget.refining_rows)
     problem, kernel = plain_kernel(problem, table, warm)
     cv.problem = problem
     return Stationary(
@@ -237,7 +238,7 @@ def _of(
 
 def plain_fit(problem: Problem, cv: CrossValidation) -> tuple[Dataset, Kernel] | None:
     """The runs on which a search begins and their plain kernel, if there is to be a search."""
-    if not problem.search.is_open or problem.n_rows < policy.STRUCTURE.fewest_runs:
+    if not problem.search.is_open or problem.size < policy.STRUCTURE.fewest_runs or problem.n_rows < 3:
         return None
     few = _sample(problem, cv, problem.budget.search_rows)
     return few, plain_kernel(problem, few)[1]
@@ -269,7 +270,7 @@ def searched(
     few, effort = start[0], effort * (1 + math.sqrt(len(problem.levels)))
     plain, path = _path(problem, *start, report, effort)
     of = partial(_of, problem, cv, conditioning, few, evidence=path[-1].evidence)
-    if problem.n_rows <= problem.budget.search_rows:
+    if problem.size <= problem.budget.search_rows:
         return of(_distinct([plain, *path]))
     finalists = _distinct([plain, *_ranked(path[:-1], few)[: FINALISTS - 1], path[-1]])
     if outdone and outdone(rough := of(finalists)):
@@ -281,10 +282,12 @@ def searched(
 def refitted(
     problem: Problem, cv: CrossValidation, conditioning: str, states: list[State]
 ) -> Stationary | None:
-    """An earlier fit's kernels on these runs, unless a logarithm cannot take them."""
+    """An earlier fit's kernels on these runs, unless they cannot take them."""
     kernels = [loaded_kernel(state["form"]) for state in states]
     if not problem.search.is_open:
         return _given(problem, cv, conditioning, kernels[0])
+    if bool(kernels[0].log_gradient_noise) != bool(problem.runs.gradients):
+        return None
     transforms = [loaded_warping(state["transform"]) for state in states]
     y = problem.runs.y[:]
     if problem.n_rows < policy.STRUCTURE.fewest_runs or not all(
@@ -301,3 +304,19 @@ def refitted(
     few = _sample(problem, cv, problem.budget.search_rows)
     evidence = max(StructureSearch(few, search.noise_bounds).again(c, 0).evidence for c in found)
     return _of(problem, cv, conditioning, few, found, evidence)
+
+
+def without_gradients(
+    problem: Problem, cv: CrossValidation, conditioning: str, best: Member, effort: float
+) -> list[Member]:
+    """The best member of the values alone, unless the gradients have clearly helped the ``best``.
+
+    Gradients mislead a stationary GP where they are wrong, or follow detail that it cannot resolve.
+    """
+    if problem.runs.gradients is None or best.score < policy.LAYERS.precise:
+        return []
+    if (start := plain_fit(problem := problem.values_alone(), cv)) is None:
+        return []
+    if best.score < policy.GRADIENTS.decisive * baseline(problem, cv, *start).score:
+        return []
+    return [searched(problem, cv, conditioning, start, lambda *_: None, effort).best]

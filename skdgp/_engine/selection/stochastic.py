@@ -210,7 +210,9 @@ class _Stochastic:
         Whatever replicates share belongs to the mean response, so beside them noise may be learnt.
         """
         X, counts, n = View(self.problem.runs.X, first), runs.counts, len(self.y)
-        problem = self.problem.within("mean", Runs(X, runs.means, 1 / (counts * runs.precisions)))
+        gradients = (given := self.problem.runs.gradients) and given.pooled(runs.settings, first)
+        means = Runs(X, runs.means, 1 / (counts * runs.precisions), gradients)
+        problem = self.problem.within("mean", means)
         if len(first) == n:
             problem = _quickly(problem).with_noise_bounds(NO_NOISE, NO_NOISE)
         found = self.search(MeanProblem(**vars(problem)), earlier)
@@ -285,7 +287,7 @@ class _Stochastic:
     def _two_modes(self, second: ndarray, earlier: Posterior | None) -> Fit:
         problem, fits = _quickly(self.problem), []
         before = [*earlier.parts, earlier.chance] if isinstance(earlier, TwoModes) else [None] * 3
-        labels = replace(problem.runs, y=second.astype(float))
+        labels = replace(problem.runs, y=second.astype(float), gradients=None)
         labelled = replace(problem, runs=labels, search=replace(problem.search, origin=0.0))
         work = [
             partial(fit_expert, problem, "mode 1", np.flatnonzero(~second), self._mode),

@@ -32,7 +32,12 @@ def transformed(table: Dataset, transform: OutputWarping | None) -> tuple[Datase
     if transform is None:
         return table, 0.0
     own = table._replace(y=transform(table.y), known_noise=transform.noise(*table[1:3]))
-    return own, transform.log_jacobian(table.y)
+    jacobian = transform.log_jacobian(table.y)
+    if table.gradients is not None:
+        slopes = transform.slope(table.y)
+        own = own._replace(gradients=table.gradients.times(slopes))
+        jacobian += table.gradients.log_jacobian(slopes)
+    return own, jacobian
 
 
 def choice_cost(kernel: Kernel, transform: OutputWarping | None, d: int) -> float:
@@ -83,7 +88,7 @@ class StructureSearch:
         cost = choice_cost(start, proposal.transform, table.X.shape[1])
         offset = jacobian - cost
         optimum = Newton(table, self.noise_bounds, rough=True).fit(start, steps, goal - offset)
-        self.budget -= (optimum.n_steps + len(others) / 3) * step_work(start, len(table.y))
+        self.budget -= (optimum.n_steps + len(others) / 3) * step_work(start, table.size)
         if self.whole_budget < math.inf:
             progress.reached(1 - self.budget / self.whole_budget)
         return Candidate(optimum, proposal.transform, table, optimum.evidence + offset, cost)
@@ -96,7 +101,7 @@ class StructureSearch:
         self, best: Candidate, choices: Sequence[Choice], report: Report, steps: int = STEPS
     ) -> list[Candidate]:
         """Every candidate that was the best at some point, and close rivals. The best is last."""
-        path, idle, rule, n = [best], 0, policy.STRUCTURE, len(best.table.y)
+        path, idle, rule, n = [best], 0, policy.STRUCTURE, best.table.size
         barred: dict[Choice, float] = {}  # until the evidence has reached this
         for choice in [*choices] * MOST_ROUNDS:
             if idle == len(choices) or self.budget <= 0:

@@ -41,7 +41,7 @@ class VarianceComponents(Choice):
             return
         if not (lines := _lines(X)):
             return
-        gram = Gram(kernel, best.table)
+        gram = Gram(kernel, best.table.values_alone())
         P = gram.solver.solve(np.eye(len(X)))
         scores, variances = np.outer(gram.weights, gram.weights) - P, np.outer(*[P.diagonal()] * 2)
         z = {j: scores[own].sum() / (2 * variances[own].sum()) ** 0.5 for j, own in lines.items()}

@@ -20,6 +20,7 @@ class Budget:
     refining_sample: int = 1200  # as many, unless the budget is reduced: on which they compete
     search_effort: float = 1.0  # a share of the usual Newton steps
     scored_rows: int = 4000  # that are left out in turn, to calibrate and weigh the members
+    observations: float = 3000  # values and known derivatives together, in a stationary member
     deep_rows: int = 1200  # under exact hidden layers
     classifier_rows: int = 700  # of a gate's global classifier
     local_classifier_rows: int = 600  # of each local one
@@ -35,6 +36,10 @@ class Budget:
     trend_nodes: int = 4  # every run passes through the trend, whose errors the residuals absorb
     speedup: float = 1.0  # divides the steps of training
     layer_speedup: float = 1.0  # and those of exact hidden layers, which it makes longer
+
+    def derivatives_beside(self, n_values: int, size: float) -> float:
+        """A stage keeps all its values. Derivatives fill it up, or add a quarter to its size."""
+        return max(size - n_values, size / 4)
 
     def reduced(self) -> Budget:
         """For a part whose errors matter little to the whole. It is never reduced twice."""

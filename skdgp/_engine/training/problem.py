@@ -109,6 +109,22 @@ class Problem:
     def dataset(self, rows: Any = slice(None)) -> Dataset:
         return self.with_terms(*self.runs.arrays(rows))
 
+    def observed(self, rows: Any, size: float) -> Dataset:
+        """These runs, with as many of their known derivatives as a stage of this size affords."""
+        table = self.dataset(rows)
+        if not (own := self.runs.gradients and self.runs.gradients.rows(rows)):
+            return table
+        most = self.budget.derivatives_beside(len(table.y), size)
+        return table._replace(gradients=own.thinned(most, self.rng("derivatives")))
+
+    @property
+    def size(self) -> int:
+        """The number of values and known derivatives."""
+        return self.n_rows + (self.runs.gradients.count if self.runs.gradients else 0)
+
+    def values_alone(self) -> Problem:
+        return replace(self, runs=replace(self.runs, gradients=None))
+
     def with_terms(self, X: np.ndarray, y: np.ndarray, known_noise: np.ndarray) -> Dataset:
         """These runs, with the matrices of any fixed terms."""
         terms, X = self.search.fixed_terms, np.array(X, order="C")
