@@ -117,7 +117,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         self.verbose = verbose
         self.random_state = random_state
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> FieldRegressor:
+    def fit(self, X: ArrayLike, y: ArrayLike, gradients: None = None) -> FieldRegressor:
         """Fit the model to runs of a simulator.
 
         Parameters
@@ -127,11 +127,18 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         y : array-like of shape (n_rows, *shape)
             The outputs, in any units. NaN or infinity marks one that is missing. A run with none
             has failed.
+        gradients : None
+            A field cannot use them, so they are refused.
 
         Returns
         -------
         self : FieldRegressor
         """
+        if gradients is not None:
+            raise ValueError(
+                "FieldRegressor cannot use gradients. Leave them out, or give the outputs that "
+                "have them to DeepGPRegressor, as several targets."
+            )
         before = dict(vars(self))
         try:
             with each_once(), safe_after_fork():

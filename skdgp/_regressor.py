@@ -249,7 +249,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _series_name: Any = None  # of one that came in a series
     _knowledge = NO_KNOWLEDGE
     _screened: bool = False  # whether fit looked for outliers
-    __metadata_request__fit = __metadata_request__partial_fit = {"noise_variance": True}
+    __metadata_request__fit = {"noise_variance": True, "gradients": True}
+    __metadata_request__partial_fit = __metadata_request__fit
 
     def __init__(
         self,
@@ -378,7 +379,11 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_variance: ArrayLike | None = None,
+        gradients: ArrayLike | None = None,
     ) -> DeepGPRegressor:
         """Fit the model to runs of a simulator.
 
@@ -391,6 +396,10 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         noise_variance : float or array-like of shape (n_rows,) or (n_rows, n_targets), default=None
             Each run's known noise, such as a Monte Carlo error, in y's units squared. It is left
             out of the predictive std. Metadata routing brings it here without being asked.
+        gradients : array-like of shape (n_rows, n_features), default=None
+            The derivatives of y along each column of X, in their units, with a last axis for
+            several targets. NaN is not known. A frame is matched to X by name, and may lack
+            columns. Their noise is learnt. They are routed and split as ``noise_variance`` is.
 
         Returns
         -------
@@ -402,7 +411,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             data = parts.data.checked_data(settings, rows, y, noise_variance, self._levels)
             earlier = earlier if levels == self._levels else None  # or the codes mean other things
             self.__dict__.update(
-                parts.informed.fit(settings, (X, y), data, earlier, team, vars(self))
+                parts.informed.fit(settings, (X, y), data, earlier, team, vars(self), gradients)
             )
         return self
 
@@ -414,6 +423,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         *,
         n_total: int | None = None,
         noise_variance: ArrayLike | None = None,
+        gradients: None = None,
     ) -> DeepGPRegressor:
         """Learn from one more chunk of runs, under ``conditioning="inducing"``.
 
@@ -431,11 +441,14 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             ``fit`` over one pass. None counts the rows so far.
         noise_variance : float or array-like of shape (n_rows,) or (n_rows, n_targets), default=None
             As in ``fit``.
+        gradients : None
+            Inducing points cannot use them, so they are refused.
 
         Returns
         -------
         self : DeepGPRegressor
         """
+        parts.gradients.refuse_in_stream(gradients)
         if n_total is not None:
             check_scalar(n_total, "n_total", Integral, min_val=1)
         with self._training() as (settings, _):
@@ -690,7 +703,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         ----------
         theta : array-like, default=None
             Log parameters as in ``kernel_.theta``. With several targets, those of one kernel
-            apply to all. None returns ``log_marginal_likelihood_value_``.
+            apply to all. Only the values count there, and no ``gradients``. None returns
+            ``log_marginal_likelihood_value_``.
         eval_gradient : bool, default=False
             Also return the gradient for ``theta``.
         clone_kernel : bool, default=True

@@ -205,10 +205,11 @@ class GradientPolicy:
     # Of the score of the values' plain kernel. A search on them seldom gains more than it would
     # have gained with the gradients too.
     decisive: float = 0.3
-    alike: float = 0.5  # squared cosine of given and fitted slopes: the one explains half the other
-    least_factor: float = 1.25  # between them: a smaller one is a solver's error, and not a unit
+    unexplained: float = 0.5  # of the fitted slopes' squares, by a correction worth trying
+    least_factor: float = 1.25  # of a correction: a smaller one is a solver's error, and not a unit
     least_gain: float = 5.0  # nats that a correction must bring the values: odds of 150 to 1
-    checked: int = 300  # values and derivatives, on which a correction is tried
+    checked_runs: int = 60  # on which it is tried, in a tenth of a second
+    checked_derivatives: int = 240
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from skdgp._engine.runs import Runs, View
 from skdgp._engine.training.team import Team
 from skdgp._estimator.bounds import TargetBounds
 from skdgp._estimator.categories import Categories, column_names, is_mapped
+from skdgp._estimator.gradients import in_units
 from skdgp._estimator.labels import in_order, names_of, order_of
 from skdgp._estimator.scaling import (
     ScaledRows,
@@ -54,6 +55,7 @@ class Data(NamedTuple):
     unknown: Unknown | None = None
     bounds: TargetBounds | None = None
     circles: Circles | None = None  # whose coordinates X holds
+    gradients: np.ndarray | None = None  # (n, the user's inputs, targets), in the user's units
 
     @property
     def columns(self) -> np.ndarray:
@@ -89,7 +91,10 @@ class Data(NamedTuple):
     def runs(self, target: int, units: Units) -> Runs:
         y = ScaledRows(self.columns[:, target], units.y_shift, units.y_scale)
         noise = ScaledRows(self.kernel_noise(target, units), 0.0, 1 / units.kernel_variance)
-        runs, used = Runs(units.inputs(self.X), y, noise), np.isfinite(self.columns[:, target])
+        own = None
+        if self.gradients is not None:
+            own = in_units(self.gradients[..., target], self.X, units, self.circles)
+        runs, used = Runs(units.inputs(self.X), y, noise, own), np.isfinite(self.columns[:, target])
         return runs if used.all() else runs.only(np.flatnonzero(used))
 
 

@@ -19,6 +19,11 @@ def require_one_gp(targets: list[Target], name: str) -> None:
             "approximates its conditioning. Use n_layers=1 with conditioning='exact', and give a "
             "kernel, or else structure='plain' and a number for nu."
         )
+    if any(target.posterior.members()[0][1].n_derivatives for target in targets):
+        raise AttributeError(
+            f"{name} describes a GP of the values alone, and this one has gradients too. Fit it "
+            "without them."
+        )
     for target in targets[1:]:
         same_noise = np.isclose(target.extra_noise, first.extra_noise, rtol=1e-12, atol=0)
         if not (same_noise and target.kernel == first.kernel):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -21,8 +21,9 @@ from skdgp._engine.runs import Runs
 from skdgp._engine.support import outline
 from skdgp._engine.training import jobs, progress
 from skdgp._engine.training.checkpoint import Checkpoint
+from skdgp._engine.training.problem import Problem
 from skdgp._engine.training.team import Team, teamwork
-from skdgp._estimator import advice, identity, incomplete, planning, screening
+from skdgp._estimator import advice, gradients, identity, incomplete, planning, screening
 from skdgp._estimator.agreement import require_agreement, require_same_start
 from skdgp._estimator.attributes import fitted_attributes, fitted_target
 from skdgp._estimator.data import (
@@ -63,6 +64,7 @@ class _Task(NamedTuple):
     previous: Posterior | None
     means: dict[str, Any]  # fields of its ``Problem``
     limits: tuple[float, float]  # of its y
+    review: Callable[[Problem, Posterior], None] | None = None  # of any gradients
 
     def fit(self, conditioning: str, engine: str, words: Words) -> tuple[Any, Any]:
         """Its ``Target`` and its ``Fit``."""
@@ -74,6 +76,8 @@ class _Task(NamedTuple):
         if conditioning == "local" and problem.n_rows <= problem.effort.neighbor_count:
             engine = "exact"  # this target has fewer runs than the others
         found = conditionings.fit(problem, engine, self.previous, tell)
+        if self.review is not None:
+            self.review(problem, found.posterior)
         return fitted_target(problem, parts, self.units, found), found
 
 
@@ -118,8 +122,14 @@ def fit(
         request = f"An exact fit of {count:,} targets on {n_rows:,} rows"
         remedy = "Use FieldRegressor, conditioning='local' or fewer targets."
         require_memory((MATRICES_TO_FIT + count - 1) * n_rows**2, request, remedy)
+    if data.gradients is not None and not gradients.is_usable(settings, engine):
+        data = data._replace(gradients=None)
     if conditioning != "inducing":
         data = data._replace(X=np.asarray(data.X))  # any codes for the levels, all at once
+    budget = {}
+    if data.gradients is not None:
+        budget["budget"] = planning.with_gradients(settings, n_rows, data.gradients)
+        gradients.warn_of_scalers(data.X)
     lineage, warm = identity.lineage(settings, conditioning, data), []
     if earlier and settings.warm_start and not identity.differences(earlier.lineage, lineage):
         warm = earlier.targets
@@ -152,8 +162,10 @@ def fit(
             "path": str(j),
         }
         means |= {"n_rows": sum(team.each(runs.__len__)), "levels": data.levels}
-        means |= {"circles": data.circles.pairs if data.circles else ()}
+        means |= {"circles": data.circles.pairs if data.circles else ()} | budget
         task = _Task(own, runs, units, seed, previous, means, data.limits(j, units))
+        if data.gradients is not None and not np.isnan(data.gradients[..., j]).all():
+            task = task._replace(review=gradients.Review.of(given, j, data.y, units, data.circles))
         label = f"target {j + 1} of {len(all_units)}" if len(all_units) > 1 else ""
         work.append(jobs.Job(label, partial(task.fit, conditioning, engine, words)))
     threads = nullcontext() if threaded else one_thread()

@@ -49,7 +49,7 @@ def of_settings(settings: Settings) -> Identity:
 
 def of_data(data: Data) -> str:
     digest = hashlib.sha256(repr(data.X.shape).encode())
-    for array in (own for own in data[:4] if own is not None):
+    for array in (own for own in (*data[:4], data.gradients) if own is not None):
         for block in blocks(array):
             digest.update(block.tobytes())
     return digest.hexdigest()

@@ -12,9 +12,9 @@ from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
 from skdgp._engine.kernels.missing import incomplete
 from skdgp._engine.kernels.periodic import Circles
 from skdgp._engine.training.team import Team
-from skdgp._estimator import fitting
+from skdgp._estimator import fitting, gradients
 from skdgp._estimator.bounds import TargetBounds
-from skdgp._estimator.categories import some
+from skdgp._estimator.categories import column_names, some
 from skdgp._estimator.data import Data, Unknown, kept_runs
 from skdgp._estimator.fitting import Earlier
 from skdgp._estimator.kernels import KernelParts
@@ -54,6 +54,9 @@ def _prepared(
             return (circles(each) if circles else each).reshape(len(rows), len(gaps.donors), -1)
 
         unknown = Unknown(mask, completions) if (mask := incomplete(settled)).any() else None
+        if data.gradients is not None:  # a derivative needs its whole place
+            lost = np.isnan(data.X[:]) | mask[:, None]
+            data = data._replace(gradients=np.where(lost[..., None], np.nan, data.gradients))
     if (X := knowledge.encoded(filled)) is not data.X:
         data = data._replace(X=X, ends=column_ends(X, Team()))
     return knowledge, data._replace(unknown=unknown, bounds=bounds, circles=circles), filled
@@ -111,8 +114,15 @@ def fit(
     earlier: Earlier | None,
     team: Team,
     state: Mapping[str, Any],
+    slopes: Any = None,
 ) -> dict[str, Any]:
-    """The attributes of the fitted estimator, whose ``state`` has what is known of the columns."""
+    """The attributes of the fitted estimator, whose ``state`` has what is known of the columns.
+
+    ``slopes`` are the gradients as the user gave them.
+    """
+    if slopes is not None:
+        own = gradients.checked(slopes, data.columns, column_names(given[0]), data.levels)
+        data = data._replace(gradients=own)
     knowledge, plain, filled = _prepared(settings, data, state)
     ends = data.ends if filled is data.X else column_ends(filled, Team())
     words = words_of(_names(state), state["_levels"], ends, knowledge)

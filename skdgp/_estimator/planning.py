@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import WhiteKernel
 from skdgp._engine.backend.randomness import generator, subset
 from skdgp._engine.fitting.stationary import shows_noise
 from skdgp._engine.runs import Runs
-from skdgp._engine.training.budget import FULL
+from skdgp._engine.training.budget import FULL, Budget, current
 from skdgp._engine.training.problem import DEFAULT_BOUNDS, NO_NOISE, Problem, SearchSpace
 from skdgp._estimator.kernels import KernelParts, default_kernel
 from skdgp._estimator.limits import MATRICES_TO_FIT, fits, require_memory
@@ -51,6 +51,23 @@ def choose_conditioning(settings: Settings, n_rows: int) -> tuple[str, str]:
     if engine == "local":
         require_memory(2048 * count**2, f"n_neighbors={count:,}", "Use fewer neighbours.")
     return name, "auto" if engine == "local" and settings.conditioning == "auto" else engine
+
+
+def with_gradients(settings: Settings, n_rows: int, gradients: np.ndarray) -> Budget:
+    """``"exact"`` takes every known derivative, and ``"auto"`` as many as it can afford."""
+    budget, counts = current(), (~np.isnan(gradients)).sum((0, 1))
+    if settings.conditioning == "exact":
+        budget = replace(budget, observations=math.inf)
+    else:
+        n_rows = min(n_rows, budget.scored_rows)
+    count = int(min(counts.max(), budget.derivatives_beside(n_rows, budget.observations)))
+    require_memory(
+        (MATRICES_TO_FIT + len(counts) - 1) * (n_rows + count) ** 2,
+        f"An exact fit of {n_rows:,} rows and {count:,} derivatives in gradients",
+        "Put NaN for some of the gradients"
+        + (", or use conditioning='auto'." if settings.conditioning == "exact" else "."),
+    )
+    return budget
 
 
 def _prefitted(

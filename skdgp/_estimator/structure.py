@@ -146,6 +146,8 @@ class Wording:
         if member.bounds:
             ends = (self._value(shift + scale * end) for end in member.bounds if math.isfinite(end))
             parts.append(f"clipped at {' and '.join(ends)}")
+        if count := member.n_derivatives:
+            parts.append(f"given {count:,} derivative{'s' * (count > 1)} from the gradients")
         return ", ".join(filter(None, [*parts, CONDITIONINGS.get(member.conditioning)]))
 
     def _noise(self, noise: NoiseDescription) -> str:

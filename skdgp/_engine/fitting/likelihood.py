@@ -83,7 +83,10 @@ class JointLikelihood(Gram):
 
     def __init__(self, kernel: Kernel, table: Dataset) -> None:
         assert table.gradients is not None
-        self._joint, self._inputs = Joint(kernel, table.X, table.gradients), table.gradients.known[1]
+        self._joint, self._inputs = (
+            Joint(kernel, table.X, table.gradients),
+            table.gradients.known[1],
+        )
         super().__init__(kernel, table, upper=self._joint.K.copy, prior=self._joint.K.diagonal())
 
     def derivatives(self) -> tuple[ndarray, ndarray]:
@@ -94,7 +97,9 @@ class JointLikelihood(Gram):
         M -= np.outer(w, w)
         by_noise, noise = M.diagonal() / self.noise, kernel.noises(self.table.X)
         M.flat[:: len(M) + 1] += ROUNDING * by_noise * self.floor  # which follows K's diagonal
-        rates = np.zeros((len(w), len(kernel.log_gradient_noise) + 1))  # of half each noise's square
+        rates = np.zeros(
+            (len(w), len(kernel.log_gradient_noise) + 1)
+        )  # of half each noise's square
         rates[m:, -1] = noise * (noise + self.table.known_noise)
         if kernel.log_gradient_noise:
             rates[range(m), self._inputs] = np.exp(kernel.log_gradient_noise)[self._inputs] ** 2

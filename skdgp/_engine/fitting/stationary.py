@@ -53,13 +53,13 @@ class _Fitter:
 
     def completed(self, theta: ndarray) -> ndarray:
         """From that of any plain kernel. Derivatives start with the noise of the values."""
-        if len(theta) != len(self.low):
-            noises = [theta[-1]] * (len(self.blank.log_gradient_noise) + 1)
-            theta = np.append(theta[: 1 + self.n_scales], noises)
-        return theta.clip(self.low, self.high)
+        if len(theta) == len(self.low):
+            return theta
+        noises = [theta[-1]] * (len(self.blank.log_gradient_noise) + 1)
+        return np.append(theta[: 1 + self.n_scales], noises).clip(self.low, self.high)
 
     def kernel(self, theta: ndarray) -> Kernel:
-        return self.blank.at(self.completed(theta))
+        return self.blank.at(self.completed(theta).clip(self.low, self.high))
 
     def loss(self, theta: ndarray) -> float:
         """A user's kernel gets scikit-learn's plain maximum likelihood, and the default a prior."""
@@ -131,7 +131,7 @@ def fit_stationary(problem: Problem, table: Dataset, warm: Kernel | None = None)
     search, rng, n = problem.search, problem.rng("stationary"), len(table.y)
     full = _Fitter(problem, table)
     given = [np.hstack([search.start[name] for name in NAMES])] if search.start else []
-    given = [full.completed(theta) for theta in given]
+    given = [full.kernel(theta).theta for theta in given]
     if not full.free.any():
         return full.kernel(full.low)
     if n == 1:  # one run says nothing about any scale
@@ -153,7 +153,8 @@ def fit_stationary(problem: Problem, table: Dataset, warm: Kernel | None = None)
         for _ in range(search.n_restarts)
     ]
     optima = [
-        full.completed(pilot.descend(pilot.completed(start), 150 if few else 40)) for start in starts
+        full.completed(pilot.descend(pilot.completed(start), 150 if few else 40))
+        for start in starts
     ]
     theta = min(optima if few else [*optima, *given, full.scan()], key=full.loss)
     return full.blank.at(theta if few else full.descend(theta, 30))

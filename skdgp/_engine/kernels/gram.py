@@ -97,5 +97,7 @@ class Gram:
             return self.solver.leave_out(self.y, groups)
         runs = np.arange(len(self.table.y))
         groups = groups or Groups(runs[None], 0 * runs)
-        errors, variances = self.solver.leave_out(self.y, groups.rows(np.append(own.known[0], runs)))
+        errors, variances = self.solver.leave_out(
+            self.y, groups.rows(np.append(own.known[0], runs))
+        )
         return errors[own.count :], variances[own.count :]

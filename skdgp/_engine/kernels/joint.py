@@ -75,7 +75,9 @@ class Joint:
             by_warping[1:] = growth * (K @ w)[:, None] + K @ (growth * w[:, None])
         if kernel.levels:
             probe = Probe(Packing(len(w), len(w)), M.ravel(), w)
-            each = zip(kernel.levels.items(), self._codes, self._factors, self._products, strict=False)
+            each = zip(
+                kernel.levels.items(), self._codes, self._factors, self._products, strict=False
+            )
             for (levels, theta), codes, factor, before in reversed(list(each)):
                 derived = partial(levels.derivatives, theta, codes, probe)
                 by_levels.insert(0, derived(probe.scaled(before.ravel()), by_log_noise))

@@ -74,7 +74,7 @@ def _slopes(term: Term, theta: Array, nu: float, A: Array, step: Array, B: Array
 
 
 class JointCross:
-    """As ``CrossCovariance``, with columns for the known derivatives before those for the values."""
+    """As ``CrossCovariance``, with columns for the known derivatives before the values' own."""
 
     def __init__(self, gram: Gram, gradients: Gradients) -> None:
         self.kernel, self.points, self.weights = gram.kernel, gram.points, gram.weights
@@ -85,7 +85,9 @@ class JointCross:
         self.by_partial = own.spread(chain * gram.weights[owners]).T.copy()  # (d, n)
         self.by_value = gram.weights[-n:].copy()
         # Each known derivative's first partial, and its second if there are circles.
-        first, last = (owners.searchsorted(range(gradients.count), own) for own in ("left", "right"))
+        first, last = (
+            owners.searchsorted(range(gradients.count), own) for own in ("left", "right")
+        )
         places, last = own.columns * n + own.runs, last - 1
         self.parts = [(places[first], chain[first])]
         if (last > first).any():

@@ -58,15 +58,17 @@ class OutputWarping:
     def affine(cls, shift: float, scale: float) -> OutputWarping:
         return cls(1.0, 0.0, 1.0, -np.inf, np.inf, shift, scale)
 
-    def flattened(self, error: float) -> OutputWarping:
+    def flattened(self, error: float, *, sloped: bool = False) -> OutputWarping:
         """A logarithm whose inverse flattens beyond the runs, sooner for a greater error in t.
 
-        The exponential turns a model's slight overshoot in t into a gross one in y.
+        The exponential turns a model's slight overshoot in t into a gross one in y. Runs that are
+        ``sloped``, with known derivatives, show how y goes on, so it may go farther beyond them.
         """
         if self.power:
             return self
         decay = TRUST / max(error * abs(self.scale), 1e-12)
-        return replace(self, far=self.far * min(1.0, (1 + decay) / MARGIN), decay=decay)
+        most = MARGIN**2 if sloped else 1.0
+        return replace(self, far=self.far * min(most, (1 + decay) / MARGIN), decay=decay)
 
     @property
     def is_affine(self) -> bool:
@@ -172,7 +174,7 @@ class Logit(OutputWarping):
             return np.zeros(0)
         return np.array([self.near, self.width - self.far]) / (self.far - self.near)
 
-    def flattened(self, error: float) -> Logit:
+    def flattened(self, error: float, *, sloped: bool = False) -> Logit:
         """One that goes straight beyond the runs, sooner for a greater error in t.
 
         The asymptotes are estimates, and no better known than t is. A prediction that is unsure

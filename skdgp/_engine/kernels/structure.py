@@ -30,7 +30,7 @@ class Kernel:
 
     The terms k_t share one Matérn smoothness ν, w warps some inputs, and each categorical column c
     has a covariance B_c between its levels. θ holds the parameters of the terms, those of each B_c,
-    the κ of each warped input, any log noise of the derivatives along each input, and the log noise.
+    the κ of each warped input, any log noise of each input's derivatives, and the log noise.
     """
 
     nu: float

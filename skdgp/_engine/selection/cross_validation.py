@@ -32,6 +32,7 @@ class Member(NamedTuple):
     score: float  # their mean CRPS
     z: ndarray  # the errors over their stds, before any output warping is undone
     calibrated: bool = False  # whether it is one GP whose variance is ours to set
+    joint_evidence: float = math.nan  # of the values and the derivatives, if it takes some
 
     @property
     def evidence(self) -> float:
@@ -141,7 +142,9 @@ class CrossValidation:
         )
         each: Distribution = Normals.single(trial.mean, variance)
         if transform is not None:
-            transform = transform.flattened(math.sqrt(extra * errors**2 @ self.shares))
+            sloped = gp.members()[0][1].n_derivatives > 0
+            error = math.sqrt(extra * errors**2 @ self.shares)
+            transform = transform.flattened(error, sloped=sloped)
             mapping, each = replace(mapping, transform=transform), Warped(each, transform)
             fit = fit.shifted(self.problem.n_rows / len(self.y) * transform.log_jacobian(self.y))
             noise *= 1.0 if held is not None else float(np.mean(transform.slope(self.y) ** -2))
@@ -162,7 +165,9 @@ class CrossValidation:
     def stacked(self, members: Sequence[Member], memory: State, finish: Finish) -> Fit:
         """The mixture of the members that earn a weight. Only those are worth finishing."""
         errors, variances = np.array([(m.errors, m.variances) for m in members]).swapaxes(0, 1)
-        evidences = np.array([member.evidence for member in members])
+        evidences = np.array([member.joint_evidence for member in members])
+        if np.isnan(evidences).all():
+            evidences = np.array([member.evidence for member in members])
         found = weights(errors, variances, self.shares, self.problem.rng("weights"), evidences)
         order = np.argsort(-found, kind="stable")[: np.count_nonzero(found)]
         fits, found = finish([members[i] for i in order], found[order]), found[order]

@@ -53,6 +53,8 @@ def _split(
 ) -> Split:
     """Each side has the plain kernel, or a smoother one, not yet tuned."""
     starts = [plain, replace(plain, log_noise=-12.0)] if plain.log_noise > -12 else [plain]
+    if count := len(plain.log_gradient_noise):  # which may have stood for the jump
+        starts.append(starts[-1].with_gradient_noise(count))
     starts += [kernel.stretched(factor) for kernel in starts for factor in (3.0, 10.0)]
     sides = []
     for rows in (~second, second):

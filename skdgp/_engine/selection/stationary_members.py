@@ -185,7 +185,7 @@ def _member(problem: Problem, cv: CrossValidation, conditioning: str, recipe: Re
     ]
     rows = cv.some_rows(size) if size < problem.n_rows else None
     table = problem.observed(slice(None) if rows is None else rows, problem.budget.observations)
-    table = transformed(table, transform)[0]
+    table, jacobian = transformed(table, transform)
     if table.fixed is None:
         posterior = StationaryPosterior(kernel, table)
         value = posterior.gram.log_likelihood_of_values * problem.n_rows / len(table.y)
@@ -197,6 +197,9 @@ def _member(problem: Problem, cv: CrossValidation, conditioning: str, recipe: Re
     # A GP that the user has spelt out is scikit-learn's, to the letter.
     with posterior.gram.solver.inverted_once() if table.fixed is None else nullcontext():
         member = cv.member(fit, Mapping(rows, transform), calibrate=problem.search.is_open)
+    if table.gradients is not None:
+        joint = posterior.gram.log_likelihood + jacobian - n_fitted
+        member = member._replace(joint_evidence=joint)
     if rows is not None or (
         conditioning == "auto" and problem.n_rows > problem.budget.refining_rows
     ):
@@ -238,7 +241,11 @@ def _of(
 
 def plain_fit(problem: Problem, cv: CrossValidation) -> tuple[Dataset, Kernel] | None:
     """The runs on which a search begins and their plain kernel, if there is to be a search."""
-    if not problem.search.is_open or problem.size < policy.STRUCTURE.fewest_runs or problem.n_rows < 3:
+    if (
+        not problem.search.is_open
+        or problem.size < policy.STRUCTURE.fewest_runs
+        or problem.n_rows < 3
+    ):
         return None
     few = _sample(problem, cv, problem.budget.search_rows)
     return few, plain_kernel(problem, few)[1]
