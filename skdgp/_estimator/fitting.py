@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -21,7 +21,6 @@ from skdgp._engine.runs import Runs
 from skdgp._engine.support import outline
 from skdgp._engine.training import jobs, progress
 from skdgp._engine.training.checkpoint import Checkpoint
-from skdgp._engine.training.problem import Problem
 from skdgp._engine.training.team import Team, teamwork
 from skdgp._estimator import advice, gradients, identity, incomplete, planning, screening
 from skdgp._estimator.agreement import require_agreement, require_same_start
@@ -64,7 +63,7 @@ class _Task(NamedTuple):
     previous: Posterior | None
     means: dict[str, Any]  # fields of its ``Problem``
     limits: tuple[float, float]  # of its y
-    review: Callable[[Problem, Posterior], None] | None = None  # of any gradients
+    review: gradients.Review | None = None
 
     def fit(self, conditioning: str, engine: str, words: Words) -> tuple[Any, Any]:
         """Its ``Target`` and its ``Fit``."""
@@ -75,9 +74,8 @@ class _Task(NamedTuple):
         tell = Wording(self.units, *words).tell if self.settings.verbose else lambda *_: None
         if conditioning == "local" and problem.n_rows <= problem.effort.neighbor_count:
             engine = "exact"  # this target has fewer runs than the others
-        found = conditionings.fit(problem, engine, self.previous, tell)
-        if self.review is not None:
-            self.review(problem, found.posterior)
+        fitted = partial(conditionings.fit, conditioning=engine, previous=self.previous, tell=tell)
+        found = fitted(problem) if self.review is None else self.review.fit(problem, fitted)
         return fitted_target(problem, parts, self.units, found), found
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ import numpy as np
 from skdgp._engine.backend.notices import warn
 from skdgp._engine.gradients import Gradients
 from skdgp._engine.kernels.periodic import CENTRE, Circles
-from skdgp._engine.posteriors.base import Members, Posterior
+from skdgp._engine.posteriors.base import Fit, Members
 from skdgp._engine.selection.disagreement import Correction, corrections
+from skdgp._engine.training import progress
 from skdgp._engine.training.callers import callers
 from skdgp._engine.training.problem import Problem
 from skdgp._estimator.categories import column_names, columns_of, some
@@ -159,7 +161,7 @@ def _fault(own: Correction, names: Sequence[Any]) -> str:
 
 
 class Review(NamedTuple):
-    """The warnings about one target's gradients, once it is fitted."""
+    """One target's fit, with the warnings about its gradients."""
 
     names: list[Any]  # of the inputs
     which: str  # the target in words, if there are several
@@ -174,16 +176,27 @@ class Review(NamedTuple):
         which = f" of target {label!r}" if y.size > len(y) else ""
         return cls(column_names(given[0]), which, scales(units, circles))
 
-    def __call__(self, problem: Problem, model: Posterior) -> None:
-        if faults := [_fault(c, self.names) for c in corrections(problem, model, self.scales)]:
+    def fit(self, problem: Problem, fitted: Callable[[Problem], Fit]) -> Fit:
+        """It is made again without the columns that disagree with the values, if any do."""
+        found, given = fitted(problem), problem.runs.gradients
+        if given and (faults := corrections(problem, found.posterior, self.scales)):
             warn(
-                f"The gradients{self.which} disagree with the values of y: {'; '.join(faults)}. "
-                "Check their sign, their order and their units, which are those of y over those of "
-                "X as it reaches this model, after any scaler. The fit has discounted them."
+                f"The gradients{self.which} disagree with the values of y: "
+                f"{'; '.join(_fault(own, self.names) for own in sorted(faults))}. The fit leaves "
+                "those columns out. Check their sign, their order and their units, which are those "
+                "of y over those of X as it reaches this model, after any scaler."
             )
-        elif not _are_used(model.members()):
+            values = given.values.copy()
+            values[:, [own.input for own in faults]] = np.nan
+            runs = replace(problem.runs, gradients=given.holding(values))
+            with progress.stage("without those gradients"):
+                return fitted(problem.within("sound", runs))
+        if not _are_used(found.posterior.members()):
             cause = (
                 "the model that predicts left-out runs best takes the values alone. They may be "
                 "wrong, or follow detail that the runs do not resolve"
+                if given
+                else "they are all of columns that never vary, or of runs that are left out"
             )
             warn(UNUSED.format(self.which, cause))
+        return found

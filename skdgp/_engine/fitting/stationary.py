@@ -14,7 +14,7 @@ from skdgp._engine.backend.arrays import as_tensor
 from skdgp._engine.backend.randomness import subset
 from skdgp._engine.fitting.likelihood import likeliest, likelihood_of, log_likelihood
 from skdgp._engine.fitting.newton import Newton
-from skdgp._engine.kernels.structure import LOG_NOISE, Kernel
+from skdgp._engine.kernels.structure import LOG_GRADIENT_NOISE, Kernel
 from skdgp._engine.kernels.terms import ARD
 from skdgp._engine.layers.network import Params
 from skdgp._engine.runs import Dataset
@@ -47,8 +47,8 @@ class _Fitter:
         self.n_scales = len(self.low) - 2
         if table.gradients and (self.low < self.high).any() and not self.search.optimizer:
             self.blank = self.blank.with_gradient_noise(count := table.gradients.values.shape[1])
-            self.low = np.insert(self.low, -1, [LOG_NOISE.low] * count)
-            self.high = np.insert(self.high, -1, [LOG_NOISE.high] * count)
+            self.low = np.insert(self.low, -1, [LOG_GRADIENT_NOISE.low] * count)
+            self.high = np.insert(self.high, -1, [LOG_GRADIENT_NOISE.high] * count)
         self.free, self.typical_log_scale = self.low < self.high, 0.5 * math.log(d)
 
     def completed(self, theta: ndarray) -> ndarray:
@@ -94,6 +94,15 @@ class _Fitter:
         return self.guess(
             np.linspace(min(math.log(2.0) - math.log(n) / d, -1.0), 1.5, 5), (1e-4, 0.1)
         )
+
+    def doubtful(self, problem: Problem) -> list[ndarray]:
+        """A start that suits the values alone, and takes any derivatives for mostly noise."""
+        if not (self.blank.log_gradient_noise and (own := self.table.gradients)):
+            return []
+        theta = self.completed(_Fitter(problem, self.table.values_alone()).scan())
+        squares = np.nansum(own.values**2, 0) / (~np.isnan(own.values)).sum(0).clip(min=1)
+        theta[-1 - len(squares) : -1] = np.log(squares / 4 + 1e-300)
+        return [theta.clip(self.low, self.high)]
 
     def descend(self, start: ndarray, max_steps: int) -> ndarray:
         if not (self.search.start or self.search.optimizer):
@@ -147,6 +156,7 @@ def fit_stationary(problem: Problem, table: Dataset, warm: Kernel | None = None)
         few, some = False, some._replace(gradients=some.gradients.thinned(most, rng))
     pilot = full if few else _Fitter(problem, some)
     starts = [*given, pilot.scan(), pilot.guess([-1], [1e-2]), pilot.guess([1], [1e-2])]
+    starts += pilot.doubtful(problem)
     low, high = full.low.clip(min=-30), full.high.clip(max=30)
     starts += [
         np.where(full.free, rng.uniform(np.minimum(low, high), high), full.low)

@@ -12,7 +12,7 @@ from skdgp._engine.backend.arrays import Array, namespace
 from skdgp._engine.gradients import Gradients
 from skdgp._engine.kernels import matern
 from skdgp._engine.kernels.categorical import PerLevel
-from skdgp._engine.kernels.cross import PLAIN_ROUNDING, anchors
+from skdgp._engine.kernels.cross import CELL, PLAIN_ROUNDING, anchors
 from skdgp._engine.kernels.gram import Gram
 from skdgp._engine.kernels.joint import chain_rule
 from skdgp._engine.kernels.terms import ANOVA, ARD, Radial, Term, Trend, distances_and_change
@@ -80,6 +80,8 @@ class JointCross:
         self.kernel, self.points, self.weights = gram.kernel, gram.points, gram.weights
         size = float(np.linalg.norm(gram.weights * gram.prior))
         self.ill_conditioned = bool(np.finfo(float).eps * size > PLAIN_ROUNDING)
+        for term, theta in gram.kernel.terms.items():  # an anchor must be near, for every term
+            self.ill_conditioned &= bool(np.all(term.inverse_scales(theta) * CELL < 0.1))
         (owners, own), (n, d) = gradients.partials, gram.points.shape
         chain = chain_rule(gram.kernel, gram.table.X, gradients)
         self.by_partial = own.spread(chain * gram.weights[owners]).T.copy()  # (d, n)

@@ -21,6 +21,7 @@ from skdgp._engine.kernels.matern import CACHED
 from skdgp._engine.kernels.terms import ARD, Term
 
 LOG_NOISE = Hyperprior(-8.0, 8.0, -27.0, 3.0)
+LOG_GRADIENT_NOISE = LOG_NOISE._replace(high=60.0)  # derivatives may be of any size
 FARTHEST = 1e30  # inputs stop here, so that a quadratic trend's variance is finite
 
 
@@ -70,7 +71,7 @@ class Kernel:
         own = [prior for term in self.terms for prior in term.priors()]
         own += [prior for levels in self.levels for prior in levels.priors()]
         own += [STRENGTH] * len(self.warped)
-        return Hyperpriors(own + [LOG_NOISE] * (len(self.log_gradient_noise) + 1))
+        return Hyperpriors([*own, *[LOG_GRADIENT_NOISE] * len(self.log_gradient_noise), LOG_NOISE])
 
     def scaled(self, factor: float) -> Kernel:
         """With every variance multiplied."""

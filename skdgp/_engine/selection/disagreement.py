@@ -56,6 +56,7 @@ def _suggested(slopes: ndarray, given: ndarray, j: int, scales: ndarray) -> Corr
     options = {c: _misfit(slopes, c.factor * given[:, c.source]) for c in others}
     # A free factor fits any two constant slopes, so it must do clearly better than another column.
     options[Correction(j, j, factor)] = max(_misfit(slopes, factor * own), slight / 4)
+    options[Correction(j, j, -1.0)] = _misfit(slopes, -own) / 2  # the commonest fault
     best = min(options, key=options.__getitem__)
     return best if options[best] < min(rule.unexplained, present / 2) else None
 
@@ -74,6 +75,9 @@ def corrections(problem: Problem, model: Posterior, scales: ndarray) -> list[Cor
     found = [c for j, slopes in each if (c := _suggested(slopes, given.values, j, scales))]
     if not found:
         return []
+    # Two columns change places, though the values may show only one of them.
+    sources = {c.source: c.input for c in found if c.source not in [own.input for own in found]}
+    found += [Correction(j, k, scales[j] / scales[k]) for j, k in sources.items()]
 
     def likelihood(made: list[Correction]) -> float:
         values = given.values.copy()

@@ -23,7 +23,7 @@ def gap_noise(
     """
     rule, found, start = policy.GAPS, [], 0
     for block in completions:
-        X, y, known_noise, _ = runs.rows(rows := np.arange(start, start := start + len(block)))
+        X, y, known_noise = runs.rows(rows := np.arange(start, start := start + len(block)))[:3]
         typical = pilot.predict(X)
         (mean, variance), latent = typical.moments, typical.without_noise().variance
         means = pilot.predict(block.reshape(-1, X.shape[1]), variance=False).mean

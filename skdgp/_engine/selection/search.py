@@ -97,13 +97,21 @@ class _Search:
         found = self._kernels(found, start)
         if self._layers_are_demanded():
             return self._layered(found, deep=True)
+        # Where gradients have not clearly helped, the values alone get their turn.
+        members = [] if self.conditioning == "local" else list(found.members)
+        searches = [found]
+        if (alone := self._without_gradients(found)) is not None:
+            members.append(alone.best)
+            found, *_ = searches = sorted([found, alone], key=lambda own: own.best.score)
         # 4. A gate at a jump, if the kernels leave any error to speak of.
-        gate, decisive = (gate, False) if gate else self._jump(found)
+        for own in searches:
+            if not gate:
+                gate, decisive = self._jump(own)
+                decisive = decisive and (own is found or gate[0].score < found.best.score)
         if decisive:
             return gate
         # 5. Hidden layers, where the kernels' errors are uneven, and neighbours, for many runs.
-        members = ([] if self.conditioning == "local" else found.members) + gate
-        members += self._without_gradients(found)
+        members += gate
         layered = self._layered(found, deep=self._layers_may_help(found))
         return members + [m for m in layered if not members or self._earns_its_layers(m, found)]
 
@@ -162,7 +170,7 @@ class _Search:
         self.problem = self.cv.problem = found.problem
         return found
 
-    def _without_gradients(self, found: Stationary) -> list[Member]:
+    def _without_gradients(self, found: Stationary) -> Stationary | None:
         effort = 0.5**self.depth * self.problem.budget.search_effort
         with progress.stage("", 0.0):
             return stationary_members.without_gradients(

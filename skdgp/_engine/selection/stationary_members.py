@@ -315,15 +315,16 @@ def refitted(
 
 def without_gradients(
     problem: Problem, cv: CrossValidation, conditioning: str, best: Member, effort: float
-) -> list[Member]:
-    """The best member of the values alone, unless the gradients have clearly helped the ``best``.
+) -> Stationary | None:
+    """The search on the values alone, unless the gradients have clearly helped the ``best``.
 
-    Gradients mislead a stationary GP where they are wrong, or follow detail that it cannot resolve.
+    Gradients mislead a stationary GP where they are wrong, where they follow detail that it cannot
+    resolve, and where they say nothing of a jump.
     """
     if problem.runs.gradients is None or best.score < policy.LAYERS.precise:
-        return []
+        return None
     if (start := plain_fit(problem := problem.values_alone(), cv)) is None:
-        return []
+        return None
     if best.score < policy.GRADIENTS.decisive * baseline(problem, cv, *start).score:
-        return []
-    return [searched(problem, cv, conditioning, start, lambda *_: None, effort).best]
+        return None
+    return searched(problem, cv, conditioning, start, lambda *_: None, effort)
