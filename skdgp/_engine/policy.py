@@ -210,6 +210,7 @@ class GradientPolicy:
     least_gain: float = 5.0  # nats that a correction must bring the values: odds of 150 to 1
     checked_runs: int = 60  # on which it is tried, in a tenth of a second
     checked_derivatives: int = 240
+    few_inputs: int = 5  # whose 15 signs and pairs can all be tried
 
 
 @dataclass(frozen=True)

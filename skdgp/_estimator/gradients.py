@@ -12,8 +12,8 @@ import numpy as np
 from skdgp._engine.backend.notices import warn
 from skdgp._engine.gradients import Gradients
 from skdgp._engine.kernels.periodic import CENTRE, Circles
-from skdgp._engine.posteriors.base import Fit, Members
-from skdgp._engine.selection.disagreement import Correction, corrections
+from skdgp._engine.posteriors.base import Fit
+from skdgp._engine.selection.disagreement import Correction, corrections, takes_gradients
 from skdgp._engine.training import progress
 from skdgp._engine.training.callers import callers
 from skdgp._engine.training.problem import Problem
@@ -145,12 +145,6 @@ def warn_of_scalers(X: np.ndarray) -> None:
         )
 
 
-def _are_used(members: Members) -> bool:
-    return any(
-        own.n_derivatives or any(_are_used(side) for _, side in own.sides) for _, own in members
-    )
-
-
 def _fault(own: Correction, names: Sequence[Any]) -> str:
     name = f"column {names[own.input]!r}"
     if own.source != own.input:
@@ -191,7 +185,7 @@ class Review(NamedTuple):
             runs = replace(problem.runs, gradients=given.holding(values))
             with progress.stage("without those gradients"):
                 return fitted(problem.within("sound", runs))
-        if not _are_used(found.posterior.members()):
+        if not takes_gradients(found.posterior.members()):
             cause = (
                 "the model that predicts left-out runs best takes the values alone. They may be "
                 "wrong, or follow detail that the runs do not resolve"

@@ -75,6 +75,13 @@ def models(X):
     model = DeepGPRegressor(categorical_features=[1], n_layers=1, **known, **short)
     yield "knowledge", model.fit(np.insert(runs, 1, level, 1), y.clip(min=-1))
 
+    angle, b = 2 * np.pi * a[:10], b[:10]
+    y = np.exp(np.sin(angle) + 3 * b * b)
+    gradients = y[:, None] * np.column_stack([np.cos(angle) * np.pi / 5, 6 * b])
+    gradients[::4, 1] = np.nan
+    model = DeepGPRegressor(periodic_features={0: 10}, n_layers=1, **short)
+    yield "gradients", model.fit(X[:10], y, gradients=gradients)
+
 
 def write_field(folder, X, queries):
     """With gaps, failed runs, a constant output and noise. Its answers differ in kind."""

@@ -7,6 +7,8 @@ correction, which counts only if it makes the values clearly likelier.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from numpy import ndarray
 from skdgp._engine import policy
 from skdgp._engine.backend.randomness import subset
 from skdgp._engine.gradients import FLAT, Gradients
-from skdgp._engine.posteriors.base import Posterior
+from skdgp._engine.posteriors.base import Members, Posterior
 from skdgp._engine.selection.pilot import quick_gp
 from skdgp._engine.training.problem import Problem
 
@@ -28,6 +30,13 @@ class Correction(NamedTuple):
     input: int
     source: int
     factor: float
+
+
+def takes_gradients(members: Members) -> bool:
+    return any(
+        own.n_derivatives or any(takes_gradients(side) for _, side in own.sides)
+        for _, own in members
+    )
 
 
 def _slopes(model: Posterior, X: ndarray, given: Gradients) -> ndarray:
@@ -61,6 +70,22 @@ def _suggested(slopes: ndarray, given: ndarray, j: int, scales: ndarray) -> Corr
     return best if options[best] < min(rule.unexplained, present / 2) else None
 
 
+def _moved(order: dict[int, int], scales: ndarray) -> list[Correction]:
+    """Each input takes the derivatives that were given for another."""
+    return [Correction(j, k, scales[j] / scales[k]) for j, k in order.items() if j != k]
+
+
+def _usual_faults(inputs: list[int], scales: ndarray) -> list[list[Correction]]:
+    """Of all inputs at once, and of each one or two if they are few."""
+    signs = [Correction(j, j, -1.0) for j in inputs]
+    orders = [inputs[::-1], inputs[1:] + inputs[:1], inputs[-1:] + inputs[:-1]]
+    found = [signs, *(_moved(dict(zip(inputs, own, strict=True)), scales) for own in orders)]
+    if len(inputs) <= policy.GRADIENTS.few_inputs:
+        found += [[own] for own in signs]
+        found += [_moved({j: k, k: j}, scales) for j, k in combinations(inputs, 2)]
+    return found
+
+
 def corrections(problem: Problem, model: Posterior, scales: ndarray) -> list[Correction]:
     """``scales`` have turned each input's derivatives from the user's units into the engine's."""
     if (gradients := problem.runs.gradients) is None or problem.n_rows < policy.GATE.fewest_runs:
@@ -68,27 +93,30 @@ def corrections(problem: Problem, model: Posterior, scales: ndarray) -> list[Cor
     rule, rng, rows = policy.GRADIENTS, problem.rng("checked"), np.unique(gradients.known[0])
     rows = rows[subset(rng, len(rows), rule.checked_runs)]
     rest = np.setdiff1d(range(problem.n_rows), rows)
-    rows = np.append(rows, rest[subset(rng, len(rest), rule.checked_runs - len(rows))])
+    rows = np.append(rows, rng.permutation(rest)[: rule.checked_runs - len(rows)])
     table, given = problem.dataset(rows), gradients.rows(rows)
     assert given is not None
-    each = enumerate(_slopes(model, table.X, given).T)
-    found = [c for j, slopes in each if (c := _suggested(slopes, given.values, j, scales))]
-    if not found:
-        return []
-    # Two columns change places, though the values may show only one of them.
-    sources = {c.source: c.input for c in found if c.source not in [own.input for own in found]}
-    found += [Correction(j, k, scales[j] / scales[k]) for j, k in sources.items()]
 
-    def likelihood(made: list[Correction]) -> float:
+    @cache
+    def likelihood(*made: Correction) -> float:
         values = given.values.copy()
         for j, source, factor in made:
             values[:, j] = factor * given.values[:, source]
-        own = replace(given, values=values).thinned(
-            rule.checked_derivatives, problem.rng("checked")
-        )
+        own = replace(given, values=values)
+        own = own.thinned(rule.checked_derivatives, problem.rng("checked"))
         return quick_gp(table._replace(gradients=own), problem.levels).gram.log_likelihood_of_values
 
-    goal = likelihood(found) - rule.least_gain
-    if quick_gp(table, problem.levels).gram.log_likelihood > goal:
+    each = enumerate(_slopes(model, table.X, given).T)
+    found = [c for j, slopes in each if (c := _suggested(slopes, given.values, j, scales))]
+    # Two columns change places, though the values may show only one of them.
+    inputs = [own.input for own in found]
+    options = [found + _moved({c.source: c.input for c in found if c.source not in inputs}, scales)]
+    if not takes_gradients(model.members()):  # and the values may be too few to show any slope
+        options += _usual_faults(np.unique(given.known[1]).tolist(), scales)
+    if not any(options):
         return []
-    return [own for own in found if likelihood([c for c in found if c != own]) < goal]
+    found = max(filter(None, options), key=lambda own: likelihood(*own))
+    goal = likelihood(*found) - rule.least_gain
+    if max(likelihood(), quick_gp(table, problem.levels).gram.log_likelihood) > goal:
+        return []
+    return [own for own in found if likelihood(*(c for c in found if c != own)) < goal]
