@@ -66,7 +66,7 @@ def _attempt(K: Tensor | Callable[[], ndarray], jitter: Array) -> tuple[Array, A
         if jitter:
             work.flat[:: len(work) + 1] *= 1 + jitter
         L, info = lapack.dpotrf(work.T, lower=True, overwrite_a=True)
-        finite = math.isfinite(L.trace())
+        finite: Array = math.isfinite(L.trace())
     else:
         finite = True
         if isinstance(jitter, Tensor):
