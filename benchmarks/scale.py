@@ -1,12 +1,15 @@
 """Large designs on one machine, with runs of the synthetic simulator. Memory is read as on Linux.
 
-    python benchmarks/scale.py [fit] [neighbors] [memmap] [incremental]
+    python benchmarks/scale.py [fit] [boundary] [neighbors] [memmap] [incremental]
 
 Fits are long, so each is timed once. Accuracy is on 10,000 other runs.
 
 fit
     Default fits of 200,000 and 2,000,000 rows, each in a process of its own. The peak resident
     memory is the whole process's, with the interpreter and the data.
+boundary
+    A gate's classifier alone, on whether the output is 0, from 400,000 and 4,000,000 rows. It
+    prints the share of 100,000 other runs that it puts on the wrong side, and its Brier score.
 neighbors
     The search of ``"local"`` among the largest number of rows, beside scikit-learn's exact search,
     as medians of turns. Ours is approximate, so it also prints the share of the true neighbours
@@ -28,7 +31,7 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
 from harness import (
@@ -47,11 +50,17 @@ from harness import (
 )
 from numpy.lib.format import open_memmap
 from problems import fill, simulate, simulated_test
+from scipy.special import ndtr
 from sklearn.neighbors import NearestNeighbors
 
 from skdgp import DeepGPRegressor
+from skdgp._engine.backend.modes import fitting_mode
+from skdgp._engine.posteriors.classifier import z_score
+from skdgp._engine.runs import Runs, View
+from skdgp._engine.selection.boundary import fit_boundary
 from skdgp._engine.solvers.neighbors import NeighborIndex
 from skdgp._engine.training.budget import FULL
+from skdgp._estimator.screening import plain_problem
 
 QUERIES = 256
 FILE_TO_CAP = 1.25
@@ -77,6 +86,26 @@ def fit(args: Namespace) -> None:
     if len(results) > 1:
         time_ratio, error_ratio = results[-1] / results[0]
         print(f"last over first: time {time_ratio:.2f}, RMSE {error_ratio:.2f}")
+
+
+def boundary(args: Namespace) -> None:
+    Q, truth = simulated_test(100_000, args.inputs)
+    for n_rows in args.boundary_rows:
+        X, y = simulate(n_rows, args.inputs)
+        runs = Runs(View(X, None, _standardised), y, np.zeros(n_rows))
+        start = process_time()
+        with fitting_mode():
+            latent = fit_boundary(plain_problem(runs, {}, 0, "cpu"), y > 0)[0]
+        taken = process_time() - start
+        errors = ndtr(z_score(latent.predict(_standardised(Q)).moments)) - (truth > 0)
+        print(
+            f"{n_rows:9,} rows  {taken:6.1f} s  wrong {np.mean(abs(errors) > 0.5):.3%}  "
+            f"Brier {np.mean(errors**2):.5f}"
+        )
+
+
+def _standardised(U: np.ndarray) -> np.ndarray:
+    return (U - 0.5) * 12**0.5
 
 
 def _search(X: np.ndarray, queries: np.ndarray, inverse_scale: np.ndarray, rounds: int) -> str:
@@ -167,9 +196,10 @@ def incremental(args: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    command = CommandLine(__doc__, fit, neighbors, memmap, incremental)
+    command = CommandLine(__doc__, fit, boundary, neighbors, memmap, incremental)
     command.option("--rows", [200_000, 2_000_000], "rows of the default fits")
     command.option("--inputs", N_INPUTS, "inputs of the default fits")
+    command.option("--boundary-rows", [400_000, 4_000_000], "rows, in the part boundary")
     command.option("--rounds", 3, "timings of each neighbour search")
     command.option("--cap", 1.0, "GiB that the memmap's process may allocate")
     command.option("--memmap-steps", 300, "max_iter for the memmap")

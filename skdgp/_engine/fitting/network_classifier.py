@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from numpy import ndarray
 from scipy.special import expit, log_expit
 
+from skdgp._engine.backend.arrays import NUMPY
 from skdgp._engine.backend.randomness import subset
 from skdgp._engine.fitting.perceptron import Soap, gradients, pace, started
 from skdgp._engine.perceptron import Layers
@@ -20,13 +22,14 @@ from skdgp._engine.training.problem import Problem
 FOLDS = 4
 WIDTHS = (48, 48, 48)
 BATCH_SIZE = 256
-RATE = 0.02
+RATE = 0.007
 GAIN = 4.0  # multiplies the logit in training, so that it soon gets steep
-ROUND = 100  # steps, whose batches come from one pool of runs
-POOL_ROWS = 50_000
+FIRST_ROUND = 100  # steps from one pool of runs. Later rounds are longer, until it holds them all
+POOL_ROWS = 500  # for each step
+TUNING_ROWS = 50_000  # on which the logits are scaled
 FIRST_SIZES = (0.1, 2.0)  # of the first units' inputs, at the start: for broad and thin regions
-DECAY = 1.0  # of all weights over the whole training, as a log ratio at the full pace
-EASY_SHARE = 0.15  # of a batch, which is drawn evenly, so that no run's weight is large
+DECAY = 1.5  # of all weights over the whole training, as a log ratio at the full pace
+EASY_SHARE = 0.1  # of a batch, which is drawn evenly, so that no run's weight is large
 BLOCK_ROWS = 1024
 
 
@@ -35,41 +38,51 @@ def _slopes(second: ndarray, weights: ndarray, z: ndarray) -> ndarray:
 
 
 def _batches(
-    layers: Layers, X: ndarray, second: ndarray, rng: np.random.Generator
-) -> tuple[ndarray, ndarray]:
-    """Rows (steps, batch) and their weights, by importance sampling.
+    problem: Problem,
+    second: ndarray,
+    layers: Layers,
+    fold: int,
+    steps: int,
+    rng: np.random.Generator,
+) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
+    """The inputs, sides and weights of each step, by importance sampling from a pool of runs.
 
-    Most runs lie far from the boundary, and have no gradient. Each is drawn by the root of its
-    error, which leaves room for that to change within a round.
+    Most runs lie far from the boundary, and have no gradient. Each is drawn in proportion to
+    its error at the start of the round.
     """
-    z = np.concatenate(
-        [logits(layers, X[i : i + BLOCK_ROWS]) for i in range(0, len(X), BLOCK_ROWS)]
-    )
-    sizes = np.abs(expit(GAIN * z.astype(float)) - second) ** 0.5 + 1e-30
-    shares = (1 - EASY_SHARE) * sizes / sizes.mean() + EASY_SHARE
-    rows = rng.choice(len(X), (ROUND, BATCH_SIZE), p=shares / shares.sum())
-    return rows, (1 / shares[rows]).astype(np.float32)
+    pool, sizes, seen = subset(rng, problem.n_rows, POOL_ROWS * steps), [], []
+    for rows in NUMPY.blocks(pool, BLOCK_ROWS):
+        X = problem.runs.X[rows]
+        chances = expit(GAIN * logits(layers, X.astype(np.float32)).astype(float))
+        sizes.append(np.abs(chances - second[rows]).astype(np.float32) + 1e-20)
+        seen.append(fold_of(X, FOLDS) != fold)
+    shares, kept = np.concatenate(sizes), np.concatenate(seen)
+    if kept.any():
+        pool, shares = pool[kept], shares[kept]
+    shares = (1 - EASY_SHARE) * shares / shares.mean() + EASY_SHARE
+    ends = shares.cumsum(dtype=float)
+    for _ in range(steps):
+        own = ends.searchsorted(ends[-1] * np.sort(rng.random(BATCH_SIZE)))
+        X, sides = problem.runs.X[pool[own]], second[pool[own]]
+        yield X.astype(np.float32), sides.astype(np.float32), 1 / shares[own]
 
 
 def _trained(problem: Problem, second: ndarray, metric: ndarray, fold: int) -> Layers:
-    """Without the runs of one fold. Each round reads a new pool, so that all runs have a say."""
+    """Without the runs of one fold."""
     rng, n = problem.rng("network", fold), problem.n_rows
     layers = started([len(metric), *WIDTHS, 1], rng)
     slopes = np.append(metric / np.sqrt(np.mean(metric**2)), len(metric) ** 0.5 / 2)
     layers[0] *= np.outer(np.geomspace(*FIRST_SIZES, WIDTHS[0]), slopes)
     states = [Soap(layer) for layer in layers]
     steps = math.ceil(problem.budget.network_steps * (n / 100_000) ** 0.5)
+    end = 0
     for step in range(steps):
-        if step % ROUND == 0:
-            pool = subset(rng, n, POOL_ROWS)
-            X = problem.runs.X[pool]
-            seen = fold_of(X, FOLDS) != fold
-            seen |= not seen.any()
-            X, sides = X[seen].astype(np.float32), second[pool[seen]].astype(np.float32)
-            batches = zip(*_batches(layers, X, sides, rng), strict=True)
+        if step == end:
+            length = max(FIRST_ROUND, min(step // 3, n // POOL_ROWS))
+            batches, end = _batches(problem, second, layers, fold, length, rng), step + length
             progress.reached((fold + step / steps) / FOLDS)
-        (rows, weights), size = next(batches), pace(step, steps)
-        found = gradients(layers, X[rows].T, partial(_slopes, sides[rows], weights))
+        (X, sides, weights), size = next(batches), pace(step, steps)
+        found = gradients(layers, X.T, partial(_slopes, sides, weights))
         for layer, state, G in zip(layers, states, found, strict=True):
             layer -= RATE * size * state.direction(G)
             layer[:, :-1] *= math.exp(-DECAY * size / steps)
@@ -84,7 +97,7 @@ def fit_networks(
 ) -> NetworkClassifier:
     """The logits are then scaled to suit the runs that each network did not see."""
     networks = [_trained(problem, second, metric, fold) for fold in range(FOLDS)]
-    rows = subset(problem.rng("temperature"), problem.n_rows, POOL_ROWS)
+    rows = subset(problem.rng("temperature"), problem.n_rows, TUNING_ROWS)
     X, factors = problem.runs.X[rows], GAIN * np.geomspace(0.05, 2, 60)
     box = np.array([X.min(0), X.max(0)])
     margins = NetworkClassifier(gp, networks, box, metric).left_out_logits(X)

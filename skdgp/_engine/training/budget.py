@@ -24,7 +24,7 @@ class Budget:
     deep_rows: int = 1200  # under exact hidden layers
     classifier_rows: int = 700  # of a gate's global classifier
     local_classifier_rows: int = 600  # of each local one
-    band_rows: int = 10_000  # near the boundary, beyond which networks are better than local GPs
+    band_rows: int = 15_000  # near the boundary, beyond which local GPs take longer than networks
     network_steps: int = 3000  # for each of those on 100,000 runs; they grow as the runs' root
     voting_rows: int = 450_000  # that a gate keeps, to be sure of their sides
     parallel_rows: int = 2400  # from which a gate's parts get a process each, and less work
