@@ -41,7 +41,7 @@ def models(X):
         yield name, DeepGPRegressor(**short).fit(X[:40], y[:40])
     yield "experts", DeepGPRegressor(**short).fit(X, 1.0 * (np.sin(9 * a) > 2 * b - 1))
     narrow = patch.object(network_classifier, "WIDTHS", (12, 12))
-    with narrow, patch.object(budget, "FULL", replace(budget.FULL, band_rows=0)):
+    with narrow, patch.object(budget, "FULL", replace(budget.FULL, band_rows=0, network_steps=200)):
         model = DeepGPRegressor(**short).fit(X, 1.0 * (np.sin(9 * a) > 2 * b - 1))
     yield "networks", model
 

@@ -74,7 +74,7 @@ def _trained(problem: Problem, second: ndarray, metric: ndarray, fold: int) -> L
     slopes = np.append(metric / np.sqrt(np.mean(metric**2)), len(metric) ** 0.5 / 2)
     layers[0] *= np.outer(np.geomspace(*FIRST_SIZES, WIDTHS[0]), slopes)
     states = [Soap(layer) for layer in layers]
-    steps = math.ceil(problem.budget.network_steps * (n / 100_000) ** 0.5)
+    steps = math.ceil(problem.budget.network_steps * max(n / 100_000, 1) ** 0.5)
     end = 0
     for step in range(steps):
         if step == end:

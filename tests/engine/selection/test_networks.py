@@ -27,7 +27,7 @@ def waves(X):
 @pytest.fixture(scope="module")
 def model():
     with pytest.MonkeyPatch.context() as monkeypatch:
-        shrink_budget(monkeypatch, **SMALL, band_rows=100, network_steps=1500)
+        shrink_budget(monkeypatch, **SMALL, band_rows=100, network_steps=600)
         model = DeepGPRegressor(random_state=0).fit(*runs(waves, 2000))
     assert isinstance(model._targets[0].posterior.parts[0].gate.inner, NetworkClassifier)
     return model
@@ -70,7 +70,7 @@ def boundary(X, second, **sizes):
 def test_runs_beyond_those_that_a_gate_keeps_still_sharpen_it():
     def error(n_rows):
         X, y = runs(waves, n_rows)
-        latent = boundary(3.5 * X - 1.75, y > 0, voting_rows=500, network_steps=1200)
+        latent = boundary(3.5 * X - 1.75, y > 0, voting_rows=500, network_steps=600)
         return np.mean((ndtr(z_score(latent.predict(3.5 * Q - 1.75).moments)) - truth) ** 2)
 
     Q, truth = runs(waves, 10_000, seed=1)
@@ -80,7 +80,7 @@ def test_runs_beyond_those_that_a_gate_keeps_still_sharpen_it():
 def test_labels_at_random_are_not_learnt_from_themselves_or_their_replicates():
     rng = np.random.default_rng(0)
     X, second = np.tile(rng.normal(size=(200, 6)), (3, 1)), np.tile(rng.random(200) < 0.5, 3)
-    networks = boundary(X, second, network_steps=4000).inner
+    networks = boundary(X, second, network_steps=400).inner
     assert np.mean((networks.predict(X).mean > 0) == second) > 0.8
     z = z_score(networks.leave_out(X, np.arange(600)))
     assert np.mean((z > 0) == second) < 0.62
