@@ -70,7 +70,8 @@ def boundary(X, second, **sizes):
 def test_runs_beyond_those_that_a_gate_keeps_still_sharpen_it():
     def error(n_rows):
         X, y = runs(waves, n_rows)
-        latent = boundary(3.5 * X - 1.75, y > 0, voting_rows=500, network_steps=600)
+        steps = round(10 * n_rows**0.5)  # as they grow on many runs
+        latent = boundary(3.5 * X - 1.75, y > 0, voting_rows=500, network_steps=steps)
         return np.mean((ndtr(z_score(latent.predict(3.5 * Q - 1.75).moments)) - truth) ** 2)
 
     Q, truth = runs(waves, 10_000, seed=1)
