@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from skdgp._engine.backend.arrays import plain_rounding
 from skdgp._estimator.bounds import TargetBounds
 from skdgp._estimator.description import describe
 from skdgp._predictive import noise_option, unwrap
@@ -48,6 +49,7 @@ class Emulator:
     def rows(self, values: ndarray) -> Any:
         return unwrap(self.model, self.prior.space.table.rows(values))[1]
 
+    @plain_rounding()
     def means(self, values: ndarray) -> Outputs:
         found = self.regressor.predict(self.rows(values)).reshape(len(values), -1)
         return lambda own: found[:, own]
@@ -77,6 +79,7 @@ class _FieldEmulator(Emulator):
     def _bounds(self, own: Any) -> TargetBounds | None:
         return self.bounds and TargetBounds(*(end[self.varying[own]] for end in self.bounds))
 
+    @plain_rounding()
     def means(self, values: ndarray) -> Outputs:
         coefficients = self.field.means(self.checked(self.rows(values)))
 

@@ -117,9 +117,8 @@ class Sobol(Design):
     def sums(self, F: ndarray, cube: ndarray, pilot: tuple[ndarray, ndarray]) -> ndarray:
         """The forms of the pilot's additive fit are known, so only the rest has sampling error."""
         A, B, R = self._split(F, cube, coefficients := self._additive(*pilot))
-        known = np.sum(coefficients**2, 1)
-        own = known + np.mean((B - A) * (R[2:] - R[0]), 1)
-        squares = known.sum(0) + np.mean(F * F - (F - R) ** 2, (0, 1))
+        own = np.sum(coefficients**2, 1) + np.mean((B - A) * (R[2:] - R[0]), 1)
+        squares = own.sum(0) + np.mean(R * R, (0, 1))  # so that errors cancel in the ratio
         return np.vstack([np.tile(own, (2, 1)) + self.forms(R, cube), squares, R.mean((0, 1))])
 
     def slopes(self, F: ndarray, e: ndarray, cube: ndarray) -> tuple[ndarray, ndarray]:

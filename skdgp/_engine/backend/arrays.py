@@ -141,7 +141,7 @@ class Namespace:
         self, better: Callable[[Array], Array], plain: Callable[[], Array], x: Array
     ) -> Array:
         """Of two ways to one function of x: the values of one, and the other's derivatives."""
-        return better(x)
+        return plain() if _plain_rounding.get() else better(x)
 
 
 class _Torch(Namespace):
@@ -199,6 +199,17 @@ _DIFFERENTIABLE = {
     readable: _Torch(readable=readable, differentiable=True) for readable in (False, True)
 }
 _for_tensors: ContextVar[Namespace] = ContextVar("for_tensors", default=TORCH)
+_plain_rounding: ContextVar[bool] = ContextVar("plain_rounding", default=False)
+
+
+@contextmanager
+def plain_rounding() -> Iterator[None]:
+    """For Monte Carlo, which needs none of the last digits that finite differences do."""
+    token = _plain_rounding.set(True)
+    try:
+        yield
+    finally:
+        _plain_rounding.reset(token)
 
 
 def namespace(x: Array) -> Namespace:
