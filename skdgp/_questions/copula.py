@@ -26,6 +26,7 @@ class CopulaPolicy:
     # Of its std: a column that the others predict so well keeps its units, in which that is linear.
     tied: float = 0.1
     jitter: float = 1e-5  # likewise, so that an exact tie has a density
+    patience: int = 2  # doublings of the components; a ring gains nothing from the first
     truncation_steps: int = 20  # after which a uniform distribution's std is within a few percent
     spread: float = 1.5  # of the normal that stands in for the mixture, so that it covers all parts
 
@@ -87,7 +88,7 @@ class Copula:
         """With its log likelihood in the columns' own units, less Schwarz's penalty."""
         found, points = self._scored(rows, rng)
         cost = math.log(len(points.X)) / 2
-        mixture = points.fitted(cost, rng)
+        mixture = points.fitted(cost, rng, patience=COPULA.patience)
         score = log_sum(mixture.log_joint(points.X, points.indicators)).sum()
         score -= cost * len(mixture.weights) * points.statistics.shape[1]
         for j, own in found.marginals.items():

@@ -134,7 +134,7 @@ def _noise_covariance(given: Any, values: ndarray, names: Any, places: list[int]
     require_few(count := int(known.sum()), "noise_cov")
     if C.ndim != 2 or len(C) != C.shape[1]:
         raise ValueError(f"noise_cov must be a square matrix, but it has the shape {C.shape}.")
-    labels, index = labelled(given)[0], list(getattr(given, "index", ()))
+    labels, index = labelled(given)[0], list(given.index) if hasattr(given, "iloc") else []
     if len(set(labels)) == len(index) > 0 and set(index) == set(labels):
         C = C[[index.index(label) for label in labels]]
     named = output_places(given, names, "noise_cov") if p > 1 else None

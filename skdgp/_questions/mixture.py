@@ -164,12 +164,22 @@ class Points:
         return fit
 
     def fitted(
-        self, cost: float, rng: np.random.Generator, start: Mixture | None = None
+        self, cost: float, rng: np.random.Generator, start: Mixture | None = None, patience: int = 5
     ) -> Mixture:
-        """The likeliest of 1, 2, 4, ... components, at this ``cost`` in nats for each parameter."""
+        """The likeliest of 1, 2, 4, ... components, at this ``cost`` in nats for each parameter.
+
+        It gives up after ``patience`` doublings that gain nothing.
+        """
         most = np.clip(self.weights.sum() / (2 * len(self.shift) + 4), 1, MOST_COMPONENTS)
-        starts = [self._clusters(2**k, rng) for k in range(int(np.log2(most)) + 1)]
-        starts += [] if start is None else [self._shares(start)]
-        fits = [self._improved(shares, STEPS) for shares in starts]
-        size = cost * self.statistics.shape[1]
-        return max(fits, key=lambda fit: fit[1] - size * len(fit[0].weights))[0]
+
+        def fit(shares: ndarray) -> tuple[Mixture, float]:
+            mixture, score = self._improved(shares, STEPS)
+            return mixture, score - cost * self.statistics.shape[1] * len(mixture.weights)
+
+        fits = []
+        for k in range(int(np.log2(most)) + 1):
+            fits.append(fit(self._clusters(2**k, rng)))
+            if k - np.argmax([score for _, score in fits]) >= patience:
+                break
+        fits += [] if start is None else [fit(self._shares(start))]
+        return max(fits, key=lambda own: own[1])[0]

@@ -26,7 +26,7 @@ from skdgp._questions.priors import Prior
 from skdgp._questions.tied import Draws
 
 RAREST = 1e-8  # the least chance on the grid
-BULK_POINTS, TAIL_POINTS, GRID_POINTS = 2**14, 2**13, 2**11
+BULK_POINTS, TAIL_POINTS, GRID_POINTS = 16_384, 6144, 2048
 MOST_CELLS = 2**22  # of a table's rows times the outputs
 MANY_OUTPUTS = 256  # beyond which the sizes above shrink, to an eighth at the least
 DRAWN_ROWS, N_DRAWS = 512, 200
@@ -36,7 +36,7 @@ CRITICAL = float(ndtri((1 + COVERAGE) / 2))
 
 @dataclass(frozen=True)
 class TailPolicy:
-    """Like those of the proposals, these decide only how wide the sampling's interval is."""
+    """These decide how wide the sampling's interval is."""
 
     # Of the tails at which the batches aim. Each leaves about a tenth of its points in the next.
     chances: tuple[float, ...] = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
@@ -52,7 +52,7 @@ def _bulk(prior: Prior, size: int, most: int, rng: np.random.Generator) -> tuple
     """Points of the cube, and the independent group of each. No two groups share a table's row."""
     if (table := prior.table) is not None:
         places = np.arange(min(len(table), most))
-        return (places[:, None] + 0.5) / len(table), places % N_SCRAMBLES
+        return (places[:, None] + 0.5) / len(table), places
     cubes = [sobol(size // N_SCRAMBLES, prior.width, rng) for _ in range(N_SCRAMBLES)]
     for i, cube in enumerate(cubes):
         for own, u in prior.parts(cube):
@@ -107,30 +107,33 @@ class _Sample:
     def means(self, own: Any) -> ndarray:
         return np.vstack([batch(own) for batch in self.batches])
 
+    def _add(self, proposal: Proposal, count: int, rng: np.random.Generator) -> None:
+        if found := len(self.pool.add(proposal, count, rng)):
+            self._evaluate(self.pool.cube[-found:])
+
     def _add_tails(self, count: int, rng: np.random.Generator) -> None:
-        pool, d, p = self.pool, self.emulator.prior.width, len(self.emulator.varying)
+        """The points that shaped the proposals would get too little weight, and are replaced."""
+        bulk, d, p = self.pool.cube, self.emulator.prior.width, len(self.emulator.varying)
         normal, outputs = np.ones(d, dtype=bool), np.unique(np.linspace(0, p - 1, STEERING).round())
-
-        def add(proposal: Proposal, size: int) -> None:
-            if found := len(pool.add(proposal, size, rng)):
-                self._evaluate(pool.cube[-found:])
-
         wide = np.ones(1), np.zeros((1, d)), TAILS.spread * np.eye(d)[None], np.ones((1, 0))
-        add(Proposal(Mixture(*wide), normal), count // 2)
-        last = None
+        proposals, last = [Proposal(Mixture(*wide), normal)], None
         for chance in TAILS.chances:
-            weights = _tails(self.means(outputs.astype(int)), pool.log_weights, chance)
+            self._add(proposals[-1], count // 2, rng)
+            weights = _tails(self.means(outputs.astype(int)), self.pool.log_weights, chance)
             if np.isfinite(weights).sum() > d + 1:
-                last = Proposal.fitted(pool.cube, weights, normal, rng, last)
-                add(_widened(last), count)
+                last = Proposal.fitted(self.pool.cube, weights, normal, rng, last)
+                proposals.append(_widened(last))
+        self.pool, self.batches = Pool(bulk), self.batches[:1]
+        for i, proposal in enumerate(proposals):
+            self._add(proposal, count if i else count // 4, rng)
 
-    def drawn_rows(self, rng: np.random.Generator) -> tuple[ndarray, int]:
+    def drawn_rows(self, count: int, rng: np.random.Generator) -> tuple[ndarray, int]:
         """Those at which errors are drawn, and how many of them are of the bulk."""
         n, total = len(self.groups), len(self.pool.cube)
         if self.n_draws is not None:
-            return rng.permutation(n)[:DRAWN_ROWS], min(n, DRAWN_ROWS)
-        tails = n + rng.permutation(total - n)[: DRAWN_ROWS // 2]
-        return np.append(np.arange(DRAWN_ROWS // 2), tails), DRAWN_ROWS // 2
+            return rng.permutation(n)[:count], min(n, count)
+        tails = n + rng.permutation(total - n)[: count // 2]
+        return np.append(np.arange(count // 2), tails), count // 2
 
 
 def _band(estimate: ndarray, sampled: Any, strays: ndarray) -> ndarray:
@@ -222,7 +225,11 @@ def propagated(model: Any, prior: Prior, rng: np.random.Generator) -> dict[str, 
     n_draws = None
     if len(varying):
         sample = _Sample(emulator, thinning, rng)
-        (rows, n_bulk), n, n_draws = sample.drawn_rows(rng), len(sample.groups), sample.n_draws
+        (rows, n_bulk), n, n_draws = (
+            sample.drawn_rows(DRAWN_ROWS // min(thinning, 4), rng),
+            len(sample.groups),
+            sample.n_draws,
+        )
         values, weights = prior.values(sample.pool.cube[rows]), np.exp(sample.pool.log_weights)
         errors = emulator.errors(values, N_DRAWS // min(thinning, 2), rng)
         sizes = (n, np.inf) if n_draws is None else (n_draws, n_draws)

@@ -87,7 +87,7 @@ def test_the_covariance_follows_observed_as_it_was_given_or_its_own_labels(funct
     expected = function(linear(), ROWS, observed, 0.1, noise_cov=C)
     part, frame = C[np.ix_([3, 1], [3, 1])], pd.DataFrame(C, list("abcde"), list("abcde"))
     for given, noise_cov in (
-        (observed, part[::-1, ::-1]),
+        (observed, part[::-1, ::-1].tolist()),
         ({"d": 2, "b": 1}, part),
         (observed, frame.loc[list("cdeab"), list("edcba")]),
         (pd.Series({"d": 2, "b": 1}), frame),
