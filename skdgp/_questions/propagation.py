@@ -138,10 +138,8 @@ class _Sample:
 
 def _band(estimate: ndarray, sampled: Any, strays: ndarray) -> ndarray:
     """The estimate and its ends, from the sampling's two distances and the emulator's two."""
-    below, above = (
-        np.hypot(sampled[0], strays[0].clip(max=0)),
-        np.hypot(sampled[1], strays[1].clip(min=0)),
-    )
+    below = np.hypot(sampled[0], strays[0].clip(max=0))
+    above = np.hypot(sampled[1], strays[1].clip(min=0))
     return np.array([estimate, estimate - below, estimate + above])
 
 
@@ -221,15 +219,12 @@ def propagated(model: Any, prior: Prior, rng: np.random.Generator) -> dict[str, 
     thinning = 2 ** int(np.clip(math.ceil(math.log2(len(usual) / MANY_OUTPUTS)), 0, 3))
     scores = ndtri(RAREST) * np.linspace(1, -1, GRID_POINTS // thinning + 1)
     moments, curves = np.tile(usual, (2, 3, 1)), np.tile(usual, (3, len(scores), 1))
-    moments[1] *= 0
+    moments[1] = np.abs(0 * usual)
     n_draws = None
     if len(varying):
         sample = _Sample(emulator, thinning, rng)
-        (rows, n_bulk), n, n_draws = (
-            sample.drawn_rows(DRAWN_ROWS // min(thinning, 4), rng),
-            len(sample.groups),
-            sample.n_draws,
-        )
+        rows, n_bulk = sample.drawn_rows(DRAWN_ROWS // min(thinning, 4), rng)
+        n, n_draws = len(sample.groups), sample.n_draws
         values, weights = prior.values(sample.pool.cube[rows]), np.exp(sample.pool.log_weights)
         errors = emulator.errors(values, N_DRAWS // min(thinning, 2), rng)
         sizes = (n, np.inf) if n_draws is None else (n_draws, n_draws)
