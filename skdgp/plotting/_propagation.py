@@ -150,7 +150,8 @@ class PropagationDisplay:
         margin = 0.1 * (y[-1] - y[0]) or abs(y[0]) or 1.0
         view = y[0] - margin, y[-1] + margin
         first, last = self._at(0.001), self._at(0.999)
-        edges = np.linspace(*((first, last) if first < last else view), _BINS + 1)
+        first, last = (first, last) if first < last else view
+        edges = np.linspace(first, last, _BINS + 1)
         edges += np.linspace(-1e-3, 1e-3, _BINS + 1) * np.ptp(edges)  # to take in a plateau
         shares = np.diff(np.interp(edges, y, levels, 0, 1))
         top.stairs(shares / np.diff(edges), edges, fill=True, color="C0", alpha=0.6)
