@@ -187,8 +187,8 @@ class Review(NamedTuple):
                 return fitted(problem.within("sound", runs))
         if not takes_gradients(found.posterior.members()):
             cause = (
-                "the model that predicts left-out runs best takes the values alone. They may be "
-                "wrong, or follow detail that the runs do not resolve"
+                "the members that were kept take only values. Hidden layers always do. Others do "
+                "where the gradients are wrong, or follow detail that the runs do not resolve"
                 if given
                 else "they are all of columns that never vary, or of runs that are left out"
             )
