@@ -202,9 +202,6 @@ class GapPolicy:
 class GradientPolicy:
     """Derivatives that come with the runs."""
 
-    # Of the score of the values' plain kernel. A search on them seldom gains more than it would
-    # have gained with the gradients too.
-    decisive: float = 0.3
     unexplained: float = 0.5  # of the fitted slopes' squares, by a correction worth trying
     least_factor: float = 1.25  # of a correction: a smaller one is a solver's error, and not a unit
     least_gain: float = 5.0  # nats that a correction must bring the values: odds of 150 to 1

@@ -97,10 +97,10 @@ class _Search:
         found = self._kernels(found, start)
         if self._layers_are_demanded():
             return self._layered(found, deep=True)
-        # Where gradients have not clearly helped, the values alone get their turn.
+        # Gradients must do no harm, so the values alone get their turn too.
         members = [] if self.conditioning == "local" else list(found.members)
         searches = [found]
-        if (alone := self._without_gradients(found)) is not None:
+        if (alone := self._without_gradients()) is not None:
             members.append(alone.best)
             found, *_ = searches = sorted([found, alone], key=lambda own: own.best.score)
         # 4. A gate at a jump, if the kernels leave any error to speak of.
@@ -170,11 +170,11 @@ class _Search:
         self.problem = self.cv.problem = found.problem
         return found
 
-    def _without_gradients(self, found: Stationary) -> Stationary | None:
+    def _without_gradients(self) -> Stationary | None:
         effort = 0.5**self.depth * self.problem.budget.search_effort
         with progress.stage("", 0.0):
             return stationary_members.without_gradients(
-                self.problem, self.cv, self.conditioning, found.best, effort
+                self.problem, self.cv, self.conditioning, effort
             )
 
     @property

@@ -164,7 +164,7 @@ def _refined(
 ) -> list[Candidate]:
     """The finalists on more runs, the plain one first, and what a second search finds there."""
     search = StructureSearch(more, problem.search.noise_bounds, effort * more.size / 500)
-    whole = problem.n_rows <= problem.budget.refining_rows
+    whole = problem.size <= problem.budget.refining_rows
     with progress.stage("", 0.9 if whole else 0.6):
         start, *others = (search.again(own, REFINING_STEPS // 2) for own in finalists)
         best = max([start, *others], key=lambda candidate: candidate.evidence)
@@ -314,17 +314,14 @@ def refitted(
 
 
 def without_gradients(
-    problem: Problem, cv: CrossValidation, conditioning: str, best: Member, effort: float
+    problem: Problem, cv: CrossValidation, conditioning: str, effort: float
 ) -> Stationary | None:
-    """The search on the values alone, unless the gradients have clearly helped the ``best``.
+    """The search on the values alone, if there are gradients too. It costs little beside theirs.
 
     Gradients mislead a stationary GP where they are wrong, where they follow detail that it cannot
     resolve, and where they say nothing of a jump.
     """
-    if problem.runs.gradients is None or best.score < policy.LAYERS.precise:
+    if problem.runs.gradients is None:
         return None
-    if (start := plain_fit(problem := problem.values_alone(), cv)) is None:
-        return None
-    if best.score < policy.GRADIENTS.decisive * baseline(problem, cv, *start).score:
-        return None
-    return searched(problem, cv, conditioning, start, lambda *_: None, effort)
+    start = plain_fit(problem := problem.values_alone(), cv)
+    return start and searched(problem, cv, conditioning, start, lambda *_: None, effort)
