@@ -207,6 +207,7 @@ class GradientPolicy:
     least_gain: float = 5.0  # nats that a correction must bring the values: odds of 150 to 1
     checked_runs: int = 60  # on which it is tried, in a tenth of a second
     checked_derivatives: int = 240
+    wild: float = 30.0  # times the usual size: among 1,000 runs, one such doubles the mean square
     few_inputs: int = 5  # whose 15 signs and pairs can all be tried
 
 

@@ -13,16 +13,17 @@ from skdgp._engine.backend.notices import warn
 from skdgp._engine.gradients import Gradients
 from skdgp._engine.kernels.periodic import CENTRE, Circles
 from skdgp._engine.posteriors.base import Fit
-from skdgp._engine.selection.disagreement import Correction, corrections, takes_gradients
+from skdgp._engine.selection.disagreement import Correction, corrections, takes_gradients, wild_runs
 from skdgp._engine.training import progress
 from skdgp._engine.training.callers import callers
 from skdgp._engine.training.problem import Problem
 from skdgp._estimator.categories import column_names, columns_of, some
 from skdgp._estimator.held_out import with_gaps_as_nan
 from skdgp._estimator.labels import names_of, places
-from skdgp._estimator.scaling import FARTHEST, IDLE, Units
+from skdgp._estimator.scaling import IDLE, Units
 from skdgp._estimator.settings import Settings
 
+STEEPEST = 1e12  # in stds of y and X: over a step as small as X's rounding, y would visibly move
 UNUSED = "The gradients{} were not used, since {}."
 
 
@@ -124,7 +125,7 @@ def in_units(
         tangents[:, k] = (X[:, j] - CENTRE) / units.x_scale[k]
         unused[j] |= idle[k]
     with np.errstate(over="ignore"):
-        values = (values / units.y_scale * scales(units, circles)).clip(-FARTHEST, FARTHEST)
+        values = values / units.y_scale * scales(units, circles)
     own = Gradients(values, tangents, circles.sources if circles else np.arange(X.shape[1]))
     return own.holding(np.where(unused, np.nan, values))
 
@@ -160,6 +161,7 @@ class Review(NamedTuple):
     names: list[Any]  # of the inputs
     which: str  # the target in words, if there are several
     scales: np.ndarray
+    rows: np.ndarray  # of the runs that it is fitted to
 
     @classmethod
     def of(
@@ -168,29 +170,49 @@ class Review(NamedTuple):
         """For target j, where X and y were ``given`` so."""
         label = j if (labels := names_of(given[1])) is None else labels[j]
         which = f" of target {label!r}" if y.size > len(y) else ""
-        return cls(column_names(given[0]), which, scales(units, circles))
+        rows = np.flatnonzero(np.isfinite(y.reshape(len(y), -1)[:, j]))
+        return cls(column_names(given[0]), which, scales(units, circles), rows)
+
+    def _tell_of_rows(self, mask: np.ndarray, cause: str) -> None:
+        warn(UNUSED.format(f"{self.which} in row {some(self.rows[mask].tolist())}", cause))
 
     def fit(self, problem: Problem, fitted: Callable[[Problem], Fit]) -> Fit:
-        """It is made again without the columns that disagree with the values, if any do."""
-        found, given = fitted(problem), problem.runs.gradients
-        if given and (faults := corrections(problem, found.posterior, self.scales)):
+        """It is made again without any columns or runs whose gradients have misled it."""
+        given = problem.runs.gradients
+        if given and (absurd := np.abs(given.values) > STEEPEST).any():
+            self._tell_of_rows(absurd.any(1), "they are too steep for any change in y")
+            given = given.holding(np.where(absurd, np.nan, given.values))
+            problem = replace(problem, runs=replace(problem.runs, gradients=given))
+            if given is None:
+                return fitted(problem)
+        found = fitted(problem)
+        if given is None:
+            cause = "they are all of columns that never vary, or of runs that are left out"
+            warn(UNUSED.format(self.which, cause))
+            return found
+
+        def without(lost: np.ndarray) -> Fit:
+            rest = given.holding(np.where(lost, np.nan, given.values))
+            with progress.stage("without some gradients"):
+                return fitted(problem.within("sound", replace(problem.runs, gradients=rest)))
+
+        if faults := corrections(problem, found.posterior, self.scales):
             warn(
                 f"The gradients{self.which} disagree with the values of y: "
                 f"{'; '.join(_fault(own, self.names) for own in sorted(faults))}. The fit leaves "
                 "those columns out. Check their sign, their order and their units, which are those "
                 "of y over those of X as it reaches this model, after any scaler."
             )
-            values = given.values.copy()
-            values[:, [own.input for own in faults]] = np.nan
-            runs = replace(problem.runs, gradients=given.holding(values))
-            with progress.stage("without those gradients"):
-                return fitted(problem.within("sound", runs))
-        if not takes_gradients(found.posterior.members()):
-            cause = (
-                "the members that were kept take only values. Hidden layers always do. Others do "
-                "where the gradients are wrong, or follow detail that the runs do not resolve"
-                if given
-                else "they are all of columns that never vary, or of runs that are left out"
-            )
-            warn(UNUSED.format(self.which, cause))
+            return without(np.isin(range(len(self.scales)), [own.input for own in faults]))
+        if takes_gradients(found.posterior.members()):
+            return found
+        wild = wild_runs(given)
+        if wild.any() and takes_gradients((again := without(wild[:, None])).posterior.members()):
+            self._tell_of_rows(wild, "they are far steeper than the others")
+            return again
+        cause = (
+            "the members that were kept take only values. Hidden layers always do. Others do "
+            "where the gradients are wrong, or follow detail that the runs do not resolve"
+        )
+        warn(UNUSED.format(self.which, cause))
         return found

@@ -24,7 +24,8 @@ from skdgp._estimator.target import Target
 
 def _pilot(data: Data, j: int, units: Units, places: np.ndarray, seed: int) -> Posterior:
     """The search's stationary model of a few of the target's runs, from these places among them."""
-    problem = plain_problem(data.runs(j, units).only(places), data.levels, seed, "cpu")
+    runs = data._replace(gradients=None).runs(j, units)
+    problem = plain_problem(runs.only(places), data.levels, seed, "cpu")
     few = problem.runs.only(stratified_subset(problem, "gaps", policy.GAPS.pilot_rows))
     origin = -units.y_shift / units.y_scale
     search = replace(problem.search, free_nu=True, free_structure=True, origin=origin)

@@ -222,6 +222,13 @@ def test_those_that_disagree_are_named_and_left_out(given, message, without):
     assert error(found, lambda rows: truth(rows.to_numpy()), new) < 1.5 * without
 
 
+@pytest.mark.parametrize("fill", [-9999.0, 1e300])
+def test_a_wild_row_does_not_cost_the_others_their_use(without, fill):
+    given = np.where(np.arange(12)[:, None] == 5, fill, G)
+    with pytest.warns(UserWarning, match="in row 5 were not used"):
+        assert error(quick(nu="auto").fit(X, Y, gradients=given)) < without / 5
+
+
 @pytest.mark.parametrize("n", [1, 2, 4, 7])
 def test_a_few_true_ones_raise_no_alarm(n):
     found = DeepGPRegressor(n_layers=1, random_state=0)

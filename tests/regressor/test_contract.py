@@ -103,7 +103,7 @@ def test_methods_take_the_same_arguments(name):
         [(p.name, p.default) for p in inspect.signature(getattr(gp, name)).parameters.values()]
         for gp in (DeepGPRegressor, GaussianProcessRegressor)
     )
-    added = {"fit": [("noise_variance", None)], "log_marginal_likelihood": []}
+    added = {"fit": [("noise_variance", None), ("gradients", None)], "log_marginal_likelihood": []}
     assert ours == theirs + added.get(name, [("include_noise", True)])
 
 

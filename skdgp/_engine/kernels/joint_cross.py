@@ -38,8 +38,8 @@ def _correlation(nu: float, A: Array, step: Array, B: Array, *, slope: bool) -> 
     return _scaled(matern.correlation_and_change(c * q, c * dq, nu - slope), c)
 
 
-def _columns(j: int, *points: Array) -> list[Array]:
-    return [None if own is None else own[:, j : j + 1] for own in points]
+def _columns(j: int, *points: Array, unit: Array = 1.0) -> list[Array]:
+    return [None if own is None else own[:, j : j + 1] * unit for own in points]
 
 
 def _slopes(term: Term, theta: Array, nu: float, A: Array, step: Array, B: Array) -> Iterator[Pair]:
@@ -59,7 +59,7 @@ def _slopes(term: Term, theta: Array, nu: float, A: Array, step: Array, B: Array
         K = (term.matrix(theta, nu, A, B), None)
         K = K if step is None else term.matrix_and_change(theta, nu, *given)
         for j, (inverse, share) in enumerate(zip(*term.unpacked(theta), strict=True)):
-            a, s, b = (None if own is None else own * inverse for own in _columns(j, *given))
+            a, s, b = _columns(j, *given, unit=inverse)
             R, dR = _scaled(_correlation(nu, a, s, b, slope=False), share)
             over = 1 / (R + (1 - share))
             ratio = over, None if s is None else -dR * over / (R + (1 - share) + dR)

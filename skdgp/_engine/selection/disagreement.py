@@ -120,3 +120,10 @@ def corrections(problem: Problem, model: Posterior, scales: ndarray) -> list[Cor
     if max(likelihood(), quick_gp(table, problem.levels).gram.log_likelihood) > goal:
         return []
     return [own for own in found if likelihood(*(c for c in found if c != own)) < goal]
+
+
+def wild_runs(given: Gradients) -> ndarray:
+    """A mask of the runs with a derivative far larger than is usual along any input."""
+    sizes = np.nan_to_num(np.abs(given.values)).max(1)
+    known = np.unique(given.known[0])
+    return sizes > policy.GRADIENTS.wild * max(float(np.quantile(sizes[known], 0.75)), 1.0)
