@@ -33,6 +33,12 @@ def _steps(v: ndarray) -> ndarray:
     return v[..., :, None] - v[..., None, :]
 
 
+def _times(W: ndarray, V: ndarray) -> ndarray:
+    """W times each matrix of a stack, in one product."""
+    count, n, k = V.shape
+    return (W @ V.swapaxes(0, 1).reshape(n, count * k)).reshape(n, count, k).swapaxes(0, 1)
+
+
 class Block(ABC):
     """One term's matrix K."""
 
@@ -112,34 +118,37 @@ class _Radial(Block):
         by_q = -(by_R * G + by_G * H + by_H * J)  # for q / 2
         by_Y = own.spread(by_S.sum(1)) - (own.by_column @ by_S).T
 
-        def along(Y: ndarray) -> ndarray:
-            return Y @ beta.T - (Y * beta).sum(-1)[..., None, :]
-
-        def pulled(C: ndarray, Y: ndarray) -> ndarray:
-            return C @ Y - C.sum(-1)[..., None] * Y
-
-        G, H, J, tau = G * factor, H * factor, J * factor, along(Y)
-        C, slope = G * alpha + H * tau, H * alpha + J * tau
         # Every parameter changes q / 2 by (g_a − g_b)(v_a − v_b).
         p, s = (ends.T for ends in self.term.moves(np.eye(k), self.map))
-        g = np.vstack([p @ A.T, *(Y[:, j] for j, _ in moves)])
-        v = np.vstack([s @ A.T, *(rate for _, rate in moves)])
-        size = max(1, matern.CACHED // n**2)
-        for start in range(0, len(g), size):
-            some = slice(start, start + size)
-            dq, d_metric = _steps(g[some]) * _steps(v[some]), np.zeros((len(g[some]), k, k))
-            d_metric[: len(p[some])] = p[some, :, None] * s[some, None]
-            dY = A @ (d_metric := d_metric + d_metric.swapaxes(1, 2))
-            for i in range(max(start, len(p)), start + len(dq)):
-                dY[i - start] = np.outer(v[i], metric[moves[i - len(p)][0]])
-            pairs = (dq, by_q), (dY, by_Y), (d_metric, by_metric)
-            d_tau = along(dY)
-            slopes = pulled(H * d_tau - dq * slope, Y) + pulled(C, dY)
-            yield (
-                sum(a.reshape(len(a), -1) @ b.ravel() for a, b in pairs),
-                (G * d_tau - dq * C).sum(-1),
-                slopes - (dq * H) @ (beta @ metric) + (G @ beta) @ d_metric,
+        g = np.vstack([p @ A.T, *(Y[:, j] for j, _ in moves)])[..., None]
+        v = np.vstack([s @ A.T, *(rate for _, rate in moves)])[..., None]
+        d_metric = np.zeros((len(g), k, k))
+        d_metric[: len(p)] = p[:, :, None] * s[:, None] + s[:, :, None] * p[:, None]
+        dY = A @ d_metric
+        dY[len(p) :] = v[len(p) :] * metric[[j for j, _ in moves], None]
+
+        def moved(W: ndarray, V: ndarray) -> ndarray:
+            """Σ_b W_ab (g_a − g_b)(v_a − v_b) V_b."""
+            return (
+                g * (v * (W @ V) - _times(W, v * V)) - v * _times(W, g * V) + _times(W, g * v * V)
             )
+
+        def pulled(sums: ndarray) -> ndarray:
+            """Σ_b W_ab (Y_b − Y_a), from the sums of W times the columns of Y and 1."""
+            return sums[..., :-1] - sums[..., -1:] * Y
+
+        ones, G, H, J = np.ones((n, 1)), G * factor, H * factor, J * factor
+        tau, Y1 = Y @ beta.T - (Y * beta).sum(1), np.hstack([Y, ones])
+        C, shift = G * alpha + H * tau, (dY * beta).sum(-1, keepdims=True)  # dτ = dY βᵀ − shiftᵀ
+        along = (dY.swapaxes(0, 1) @ _times(H, beta.T[..., None] * Y1).swapaxes(0, 1)).swapaxes(
+            0, 1
+        )
+        slopes = pulled(along - _times(H, shift * Y1) - moved(H * alpha + J * tau, Y1))
+        slopes += _times(C, dY) - C.sum(1)[:, None] * dY
+        slopes += (G @ beta) @ d_metric - moved(H, beta @ metric)
+        values = (dY * (G @ beta)).sum(-1) - (_times(G, shift) + moved(C, ones))[..., 0]
+        parts = moved(by_q, ones), dY * by_Y, d_metric * by_metric
+        yield sum(part.sum((1, 2)) for part in parts), values, slopes
 
     def derivatives(self, M: ndarray, w: ndarray, factor: Array, moves: Moves) -> ndarray:
         found, k = super().derivatives(M, w, factor, moves), self.A.shape[1]
