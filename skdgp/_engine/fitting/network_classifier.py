@@ -31,6 +31,7 @@ FIRST_SIZES = (0.1, 2.0)  # of the first units' inputs, at the start: for broad 
 DECAY = 1.5  # of all weights over the whole training, as a log ratio at the full pace
 EASY_SHARE = 0.1  # of a batch, which is drawn evenly, so that no run's weight is large
 BLOCK_ROWS = 1024
+READ_STEPS = 25  # whose runs are read at once
 
 
 def _slopes(second: ndarray, weights: ndarray, z: ndarray) -> ndarray:
@@ -61,10 +62,11 @@ def _batches(
         pool, shares = pool[kept], shares[kept]
     shares = (1 - EASY_SHARE) * shares / shares.mean() + EASY_SHARE
     ends = shares.cumsum(dtype=float)
-    for _ in range(steps):
-        own = ends.searchsorted(ends[-1] * np.sort(rng.random(BATCH_SIZE)))
-        X, sides = problem.runs.X[pool[own]], second[pool[own]]
-        yield X.astype(np.float32), sides.astype(np.float32), 1 / shares[own]
+    for _ in range(0, steps, READ_STEPS):
+        own = ends.searchsorted(ends[-1] * np.sort(rng.random(READ_STEPS * BATCH_SIZE)))
+        X, sides = (a[pool[own]].astype(np.float32) for a in (problem.runs.X, second))
+        for batch in rng.permutation(len(own)).reshape(READ_STEPS, -1):
+            yield X[batch], sides[batch], 1 / shares[own[batch]]
 
 
 def _trained(problem: Problem, second: ndarray, metric: ndarray, fold: int) -> Layers:
@@ -74,7 +76,7 @@ def _trained(problem: Problem, second: ndarray, metric: ndarray, fold: int) -> L
     slopes = np.append(metric / np.sqrt(np.mean(metric**2)), len(metric) ** 0.5 / 2)
     layers[0] *= np.outer(np.geomspace(*FIRST_SIZES, WIDTHS[0]), slopes)
     states = [Soap(layer) for layer in layers]
-    steps = math.ceil(problem.budget.network_steps * max(n / 100_000, 1) ** 0.5)
+    steps = math.ceil(problem.budget.network_steps * max(n / 100_000, 1) ** 0.4)
     end = 0
     for step in range(steps):
         if step == end:

@@ -25,7 +25,7 @@ class Budget:
     classifier_rows: int = 700  # of a gate's global classifier
     local_classifier_rows: int = 600  # of each local one
     band_rows: int = 15_000  # near the boundary, beyond which local GPs take longer than networks
-    network_steps: int = 3000  # for each of those; beyond 100,000 runs they grow as the runs' root
+    network_steps: int = 3000  # for each of those; beyond 100,000 runs they grow as n^0.4
     voting_rows: int = 450_000  # that a gate keeps, to be sure of their sides
     parallel_rows: int = 2400  # from which a gate's parts get a process each, and less work
     stage_rows: int = 400  # of a level with a multi-fidelity stage

@@ -70,7 +70,7 @@ def boundary(X, second, **sizes):
 def test_runs_beyond_those_that_a_gate_keeps_still_sharpen_it():
     def error(n_rows):
         X, y = runs(waves, n_rows)
-        steps = round(10 * n_rows**0.5)  # as they grow on many runs
+        steps = round(22 * n_rows**0.4)  # as they grow on many runs
         latent = boundary(3.5 * X - 1.75, y > 0, voting_rows=500, network_steps=steps)
         return np.mean((ndtr(z_score(latent.predict(3.5 * Q - 1.75).moments)) - truth) ** 2)
 
