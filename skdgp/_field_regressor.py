@@ -161,7 +161,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         categories = Categories.of(X, getattr(estimator, "categorical_features", "from_dtype"))
         categories.check_for_fit(X)
         categories = replace(categories, gaps=takes_gaps(estimator))
-        knowledge.require_unbounded(estimator)
+        knowledge.check_estimator(estimator)
         coded, self._time_units = parts.validation.check_inputs(
             self, X, None, None, categories, reset=True
         )

@@ -10,7 +10,9 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from skdgp._engine.backend.arrays import LazyArray
 from skdgp._engine.backend.notices import warn
+from skdgp._engine.kernels.periodic import Circles
 from skdgp._engine.support import sampled
+from skdgp._engine.training.callers import callers
 from skdgp._estimator.data import Data
 from skdgp._estimator.kernels import KernelParts
 from skdgp._estimator.settings import Settings
@@ -24,6 +26,11 @@ MANY_TARGETS = 20
 ROUNDING = 1e-14  # of a prior variance
 FEWEST_RUNS = 5  # distinct ones: fewer make a cross by chance
 MOST_INPUTS = 30  # whose pairs are looked at
+SCALED = (
+    "X seems to come from a scaler, but a pipeline does not change the units of {}, which must be "
+    "those of the columns that reach this model. Drop the scaler, since the model scales its "
+    "inputs itself."
+)
 
 
 def point_to_fields(settings: Settings, data: Data) -> None:
@@ -167,3 +174,26 @@ def _rounding_hides_signal(target: Target, X: np.ndarray, y: np.ndarray) -> str 
         "rounding errors act as noise and hide detail in y. Centre and scale X, as "
         "StandardScaler does."
     )
+
+
+def _seems_scaled(X: np.ndarray) -> bool:
+    """Whether a column has a std of 1, or all continuous ones run from 0 or −1 to 1."""
+    low, high = np.nanmin(X, 0).round(9), np.nanmax(X, 0).round(9)
+    ranged = (high == 1) & np.isin(low, (0, -1))
+    continuous = np.array([len(np.unique(column)) > len(X) / 2 for column in X.T])
+    standard = np.isclose(np.nanstd(X, 0), 1, 1e-6, 0)
+    return bool(standard.any() or (continuous.any() and ranged[continuous].all()))
+
+
+def of_scalers(X: LazyArray, circles: Circles | None, *, has_gradients: bool) -> None:
+    """A pipeline changes the units of X, and not those of the gradients or of a period."""
+    if not (circles or has_gradients) or all(own != "sklearn.pipeline" for own, _ in callers()):
+        return
+    X = np.asarray(X[:], np.float64)
+    # A column that runs over just its period is in that period's units.
+    periods = circles.periods.items() if circles else ()
+    angles = [j for j, period in periods if np.nanmax(X[:, j]) - np.nanmin(X[:, j]) != period]
+    if has_gradients and _seems_scaled(X):
+        warn(SCALED.format("the gradients"))
+    if angles and _seems_scaled(X[:, angles]):
+        warn(SCALED.format("periodic_features"))

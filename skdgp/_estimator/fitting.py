@@ -127,7 +127,6 @@ def fit(
     budget = {}
     if data.gradients is not None:
         budget["budget"] = planning.with_gradients(settings, n_rows, data.gradients)
-        gradients.warn_of_scalers(data.X)
     lineage, warm = identity.lineage(settings, conditioning, data), []
     if earlier and settings.warm_start and not identity.differences(earlier.lineage, lineage):
         warm = earlier.targets

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from skdgp._engine.kernels.periodic import CENTRE, Circles
 from skdgp._engine.posteriors.base import Fit
 from skdgp._engine.selection.disagreement import Correction, corrections, takes_gradients, wild_runs
 from skdgp._engine.training import progress
-from skdgp._engine.training.callers import callers
 from skdgp._engine.training.problem import Problem
 from skdgp._estimator.categories import column_names, columns_of, some
 from skdgp._estimator.held_out import with_gaps_as_nan
@@ -41,6 +40,11 @@ def _numbers(given: Any) -> np.ndarray:
 
 def _by_name(given: Any, names: Sequence[Any]) -> np.ndarray:
     """A frame may have its columns in any order, and need not have all."""
+    if isinstance(given, Mapping):
+        raise ValueError(
+            "gradients must be an array or a frame, and not a dict, which folds could not split. "
+            "Put the targets along a last axis, as numpy.dstack does."
+        )
     labels = names_of(given)
     counting = list(names) == list(range(len(names)))
     if (
@@ -130,22 +134,6 @@ def in_units(
     return own.holding(np.where(unused, np.nan, values))
 
 
-def warn_of_scalers(X: np.ndarray) -> None:
-    """A pipeline changes the units of X, and passes the gradients on as they are."""
-    if not any(module == "sklearn.pipeline" for module, _ in callers()):
-        return
-    X = np.asarray(X[:], np.float64)
-    standard = np.isclose(X.std(0), 1, 1e-6, 0)
-    ranged = np.isclose(X.max(0), 1, 1e-9, 0) & np.isin(X.min(0).round(9), (0, -1))
-    continuous = np.array([len(np.unique(column)) > len(X) / 2 for column in X.T])
-    if standard.any() or (continuous.any() and ranged[continuous].all()):
-        warn(
-            "X seems to come from a scaler, but a pipeline does not change the units of the "
-            "gradients. They must be along the columns that reach this model. Drop the scaler, "
-            "since the model scales its inputs itself."
-        )
-
-
 def _fault(own: Correction, names: Sequence[Any]) -> str:
     name = f"column {names[own.input]!r}"
     if own.source != own.input:
@@ -179,6 +167,11 @@ class Review(NamedTuple):
     def fit(self, problem: Problem, fitted: Callable[[Problem], Fit]) -> Fit:
         """It is made again without any columns or runs whose gradients have misled it."""
         given = problem.runs.gradients
+        # Equal values are likeliest with no variance at all, and any slope would pass for noise.
+        is_level = problem.n_rows > 1 and not np.ptp(problem.runs.y[:])
+        if given and is_level and np.nan_to_num(given.values).any():
+            warn(UNUSED.format(self.which, "y is the same in every run. Add one where it differs"))
+            return fitted(replace(problem, runs=replace(problem.runs, gradients=None)))
         if given and (absurd := np.abs(given.values) > STEEPEST).any():
             self._tell_of_rows(absurd.any(1), "they are too steep for any change in y")
             given = given.holding(np.where(absurd, np.nan, given.values))

@@ -12,7 +12,7 @@ from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
 from skdgp._engine.kernels.missing import incomplete
 from skdgp._engine.kernels.periodic import Circles
 from skdgp._engine.training.team import Team
-from skdgp._estimator import fitting, gradients
+from skdgp._estimator import advice, fitting, gradients
 from skdgp._estimator.bounds import TargetBounds
 from skdgp._estimator.categories import column_names, some
 from skdgp._estimator.data import Data, Unknown, kept_runs
@@ -124,6 +124,7 @@ def fit(
         own = gradients.checked(slopes, data.columns, column_names(given[0]), data.levels)
         data = data._replace(gradients=own)
     knowledge, plain, filled = _prepared(settings, data, state)
+    advice.of_scalers(data.X, knowledge.circles, has_gradients=data.gradients is not None)
     ends = data.ends if filled is data.X else column_ends(filled, Team())
     words = words_of(_names(state), state["_levels"], ends, knowledge)
     found = fitting.fit(settings, given, plain, _plain(earlier), team, words)

@@ -13,14 +13,22 @@ from sklearn.base import clone
 from skdgp._engine.backend.notices import warn
 from skdgp._engine.kernels.missing import are_enough, incomplete
 from skdgp._estimator.categories import Categories
-from skdgp._estimator.knowledge import Knowledge
+from skdgp._estimator.knowledge import Knowledge, takes_gaps
 from skdgp._field.components import Rows
 from skdgp._field.model import Field
 from skdgp._predictive import final_step
 
 
-def require_unbounded(estimator: Any) -> None:
-    if getattr(final_step(estimator), "target_bounds", None) is not None:
+def check_estimator(estimator: Any) -> None:
+    """Refuse what it declares that could not hold for the whole field."""
+    last = final_step(estimator)
+    if last is not estimator and (getattr(last, "periodic_features", None) or takes_gaps(last)):
+        raise ValueError(
+            "A field cannot take periodic_features or missing_inputs from inside a "
+            f"{type(estimator).__name__}. Make the DeepGPRegressor itself the estimator, and put "
+            "the FieldRegressor inside the pipeline or the search."
+        )
+    if getattr(last, "target_bounds", None) is not None:
         raise ValueError(
             "The estimator has target_bounds, but it models the coefficients of a basis, and not "
             "the outputs. Give target_bounds to FieldRegressor itself."
@@ -81,6 +89,5 @@ def samples(
 def failure(field: Field, own: Knowledge, rows: Rows) -> ndarray:
     if own.gaps is None:
         return field.failure(rows)
-    return own.gaps.averaged(lambda X: [field.failure(complete_rows(X, rows.levels))], rows.coded)[
-        0
-    ]
+    found = own.gaps.averaged(lambda X: [field.failure(complete_rows(X, rows.levels))], rows.coded)
+    return found[0]

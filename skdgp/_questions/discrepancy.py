@@ -15,6 +15,7 @@ from skdgp._estimator.description import describe
 from skdgp._estimator.times import Clock
 from skdgp._questions.measurement import (
     MOST_SHARING,
+    TYPED,
     Measurement,
     checked_covariance,
     require_few,
@@ -41,6 +42,15 @@ class Layout(NamedTuple):
     output_names: ndarray | None
 
 
+def _in_one_turn(angles: ndarray, period: float) -> ndarray:
+    """Moved by whole turns, so that the circle is cut where it has the widest gap."""
+    own = (angles - angles.min()) % period
+    starts = np.sort(own)
+    gaps = np.diff(starts, append=period)
+    last = starts[gaps > (1 - TYPED) * gaps.max()][-1]  # of equal gaps, that at the given wrap
+    return np.asarray(angles.min() + own - period * (own > last))
+
+
 class Discrepancy:
     """Its kernel's inputs are the known inputs that are numbers, and a field's positions.
 
@@ -57,6 +67,13 @@ class Discrepancy:
         (E, p), own, table = given.values.shape, describe(regressor), prior.space.table
         settings, places = prior.settings(E)
         settings = table.knowledge.filled(settings)[places]
+        if np.isnan(settings).any():
+            raise ValueError(
+                "Behind a pipeline, discrepancy needs every value in known. Fill the gaps, or "
+                "leave that input out of known, so that it is inferred."
+            )
+        for j, period in table.knowledge.circles.periods.items() if table.knowledge.circles else ():
+            settings[:, j] = _in_one_turn(settings[:, j], period)
         coded = [j for j in prior.known if j in table.levels]
         columns = sorted(j for j in prior.known if j not in coded)
         is_curve = p > 1 and bool(own.low_rank or own.factors or not columns)

@@ -77,7 +77,7 @@ def _with_kinds(space: Space, given: dict[int, Any]) -> Table:
 def _numbers(space: Space, j: int, value: Any, what: str, gaps: bool = True) -> ndarray:
     """A model that takes gaps may be asked at NaN, unless that is the end of a range."""
     name, plain = space.table.names[j], j not in space.table.levels
-    if plain and gaps and space.table.knowledge.gaps is not None:
+    if plain and gaps and space.takes_gaps:
         given = [as_level(own) is not None for own in _listed(value)]
         if not all(given):
             found = np.full(len(given), np.nan)
@@ -94,7 +94,8 @@ def _numbers(space: Space, j: int, value: Any, what: str, gaps: bool = True) -> 
         return space.table.clocks[j].counts(values, j)
     if not all(isinstance(own, Real | np.bool_) and np.isfinite(float(own)) for own in values):
         bad = [own for own in values if not isinstance(own, Real) or not np.isfinite(float(own))]
-        shown = value if len(values) <= 2 else as_level(bad[0]) or bad[0]
+        is_short = len(values) <= 2 and not hasattr(value, "dtype")
+        shown = value if is_short else as_level(bad[0]) or bad[0]
         raise ValueError(f"{what} must hold finite numbers for {name!r}, got {shown!r}.")
     return np.array(values, dtype=np.float64)
 

@@ -27,6 +27,7 @@ class Space:
     table: Table
     ends: ndarray | None  # (2, d), the least and the greatest over the runs
     why_no_ends: str = ""
+    takes_gaps: bool = False  # whether the regressor does, behind any pipeline
 
     @classmethod
     def of(cls, model: Any, frame: type | None) -> Space:
@@ -41,12 +42,12 @@ class Space:
         table = replace(_columns(regressor, frame), levels=levels, clocks=clocks, takes_counts=True)
         table = replace(table, knowledge=own.knowledge)
         why = f"This {type(regressor).__name__} has not kept the range of its runs"
-        inner = cls(table, ends, why)
+        inner = cls(table, ends, why, own.knowledge.gaps is not None)
         if not transformers:
             return inner
         first = _columns(transformers[0], frame)
         first = replace(first, levels=_encoded(transformers[0], list(range(len(first.names)))))
-        outer = cls(first, None, "The pipeline's steps cannot be undone")
+        outer = cls(first, None, "The pipeline's steps cannot be undone", inner.takes_gaps)
         if ends is not None and len(outer.table.names) <= len(table.names):
             known = ends if runs is None else runs[:: len(runs) // MOST_RUNS + 1]
             with suppress(Exception), np.errstate(all="ignore"):  # a step may raise anything

@@ -258,6 +258,11 @@ def test_folds_split_them():
     assert search.best_score_ == pytest.approx(scores.mean())
 
 
+def test_equal_values_do_not_silence_them_unnoticed():
+    with pytest.warns(UserWarning, match="y is the same in every run"):
+        quick().fit([[-1.0], [1.0]], [1.0, 1.0], gradients=[[-2.0], [2.0]])
+
+
 def test_a_scaler_before_the_model_gets_a_warning():
     with pytest.warns(UserWarning, match="from a scaler"):
         make_pipeline(StandardScaler(), quick()).fit(X, Y, deepgpregressor__gradients=G * X.std(0))
@@ -271,6 +276,7 @@ def test_a_scaler_before_the_model_gets_a_warning():
         (np.where(X[4, 1] == X, np.inf, G), "infinite in row 4, for column 'span'"),
         (pd.DataFrame(G, columns=["load", "spam"]), "'spam', which X does not have"),
         (np.full(G.shape, "steep"), "real numbers"),
+        ({"load": G[:, 0]}, "not a dict"),
     ],
 )
 def test_bad_ones_are_refused_and_leave_the_earlier_fit(plain, given, message):

@@ -8,6 +8,9 @@ import pytest
 import torch
 from scipy.stats import qmc
 from sklearn.gaussian_process.kernels import RBF, ExpSineSquared
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from skdgp import DeepGPRegressor, FieldRegressor
 from skdgp._engine.kernels.periodic import Circles
@@ -153,3 +156,24 @@ def test_a_field_takes_periods_from_its_estimator():
 def test_bad_periods_are_refused(params, message):
     with pytest.raises(ValueError, match=message):
         DeepGPRegressor(**params).fit(X.round(), truth(X))
+
+
+@pytest.mark.parametrize("scaler", [StandardScaler, MinMaxScaler])
+def test_a_scaler_before_a_period_gets_a_warning(scaler):
+    model = make_pipeline(scaler(), DeepGPRegressor(periodic_features={0: 360}, **QUICK))
+    with pytest.warns(UserWarning, match="units of periodic_features"):
+        model.fit(X[:8], truth(X[:8]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_column_that_spans_its_period_of_1_is_not_taken_for_a_scaled_one():
+    turns = np.linspace(0, 1, 9)[:, None]
+    model = make_pipeline(DeepGPRegressor(periodic_features={0: 1}, **QUICK))
+    assert model.fit(turns, y := np.cos(2 * np.pi * turns[:, 0])).score(turns, y) > 0.99
+
+
+@pytest.mark.parametrize("wrap", [make_pipeline, lambda own: GridSearchCV(own, {})])
+@pytest.mark.parametrize("own", [{"periodic_features": {0: 360}}, {"missing_inputs": "model"}])
+def test_a_field_refuses_what_a_wrapper_would_hide_from_it(wrap, own):
+    with pytest.raises(ValueError, match="put the FieldRegressor inside"):
+        FieldRegressor(wrap(DeepGPRegressor(**own))).fit(X, X)

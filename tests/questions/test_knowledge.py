@@ -5,6 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from question_runs import plain, runs
+from scipy.stats import multivariate_normal
+from sklearn.gaussian_process.kernels import RBF
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from skdgp import FieldRegressor
 from skdgp.diagnostics import propagate, shapley_effects, sobol_indices
@@ -34,11 +38,23 @@ def test_an_angles_prior_is_its_whole_turn_and_its_interval_crosses_the_wrap():
     assert upper - lower == pytest.approx(np.degrees(2 * 0.1645), rel=0.1)
 
 
-def test_runs_with_gaps_give_a_default_prior_and_can_be_one():
+@pytest.mark.parametrize("angles", [[350, 0, 20], [-10, 360, 740], [-10, 0, 20]])
+def test_a_discrepancy_is_smooth_across_the_wrap(angles):
+    X = runs(24, 2) * [360, 1]
+    model = plain(periodic_features={0: 360}).fit(X, X[:, 1] + np.cos(np.radians(X[:, 0])))
+    near, errors = np.array([-10.0, 0.0, 20.0]), np.array([0.3, 0.4, 0.2])
+    observed, kernel = 0.5 + np.cos(np.radians(near)) + errors, RBF(30)
+    found = log_likelihood(model, [[0.5]], observed, 0.1, known={0: angles}, discrepancy=kernel)
+    exact = multivariate_normal(cov=kernel(near[:, None]) + 0.01 * np.eye(3)).logpdf(errors)
+    assert_allclose(found, exact, atol=0.02)
+
+
+@pytest.mark.parametrize("steps", [[], [StandardScaler()]])
+def test_runs_with_gaps_give_a_default_prior_and_can_be_one(steps):
     X = pd.DataFrame(runs(40, 2), columns=["a", "b"])
     y = X.a + 2 * X.b
     X.loc[5:9, "b"] = np.nan
-    model = plain(missing_inputs="model").fit(X, y)
+    model = make_pipeline(*steps, plain(missing_inputs="model")).fit(X, y)
     assert_allclose(sobol_indices(model, random_state=0).first_order, [0.2, 0.8], atol=0.02)
     assert shapley_effects(model, X, random_state=0).effects[1] == pytest.approx(0.8, abs=0.1)
     assert propagate(model, X, random_state=0).mean()[0] == pytest.approx(1.5, abs=0.1)
