@@ -216,11 +216,10 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
         )
         return Rows(X, coded, self._levels)
 
-    def _filled_rows(self, X: ArrayLike) -> Rows:
-        from skdgp._field.knowledge import complete_rows
+    def _settled_rows(self, X: ArrayLike) -> Rows:
+        from skdgp._field.knowledge import settled_rows
 
-        rows, known = self._rows(X), self._knowledge
-        return complete_rows(known.filled(rows.coded), rows.levels) if known.gaps else rows
+        return settled_rows(self._knowledge, self._rows(X))
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(len(values), *self._shape, *values.shape[2:])
@@ -389,7 +388,7 @@ class FieldRegressor(MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseE
             shape=self._shape,
             output_names=self.output_names_,
             heavy_tails=True,
-            low_rank=(self._field, self._filled_rows),
+            low_rank=(self._field, self._settled_rows),
         )
 
     @property

@@ -40,6 +40,20 @@ def complete_rows(X: ndarray, levels: dict[int, tuple[Any, ...]]) -> Rows:
     return Rows(Categories(levels).decoded(X), X, levels)
 
 
+def settled_rows(own: Knowledge, rows: Rows) -> Rows:
+    """For the low-rank model itself, which would take a filled gap for a known value."""
+    if own.gaps is None:
+        return rows
+    X = own.gaps.settled(np.asarray(rows.coded, np.float64))
+    if (unknown := np.isnan(X).any(0)).any():
+        raise ValueError(
+            "A field's likelihood cannot integrate over an unknown input, and column "
+            f"{unknown.argmax()} has a gap. Give its value, or leave it out of known, so that "
+            "infer_inputs infers it."
+        )
+    return complete_rows(X, rows.levels)
+
+
 def for_complete_rows(estimator: Any, knowledge: Knowledge, levels: dict[int, Any]) -> Any:
     """The field integrates over the gaps itself, since all components share a row's inputs."""
     periods = dict(knowledge.circles.periods) if knowledge.circles else None

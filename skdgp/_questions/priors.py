@@ -28,6 +28,12 @@ Quantiles = Callable[[ndarray], ndarray]
 Tied = Formula | Draws | Copula
 
 LEAST_DRAWS = 3  # a frame of two rows holds ranges
+SHOWN_VALUES = 6  # in an error
+HELD = "To hold an input fixed, give it a narrow range, or a constant column in a table of draws."
+ELSEWHERE = (
+    "Draws, or a distribution of several inputs, can be the whole prior or have a tuple of inputs "
+    "as their key."
+)
 
 
 def _uniform(low: float, high: float, u: ndarray) -> ndarray:
@@ -51,7 +57,7 @@ def _by_column(table: Table, given: Any, what: str) -> dict[int, Any]:
         others = " a table of draws or a multivariate distribution," * (what == "prior")
         raise TypeError(
             f"{what} must be a dict whose keys are inputs' names or indices,{others} got "
-            f"{type(given).__name__}."
+            f"{type(given).__name__}.{' Give its to_pandas().' * hasattr(given, 'to_pandas')}"
         )
     numbered = not all(isinstance(label, str) for label in labelled(given)[0])
     if numbered and not (isinstance(given, Mapping) or table.columns or table.takes_counts):
@@ -138,14 +144,16 @@ def _quantiles(space: Space, j: int, given: Any) -> Quantiles:
     if method := getattr(given, "ppf", None) or getattr(given, "icdf", None):
         return _of_distribution(name, method)
     if isinstance(given, Mapping) or len(_listed(given)) != 2:
+        count = len(_listed(given))
         raise ValueError(
             f"The prior of {name!r} must be (low, high) or a frozen SciPy distribution, got "
-            f"{given!r}. Draws, or a distribution of several inputs, can be the whole prior or "
-            "have a tuple of inputs as their key."
+            f"{f'{count:,} values' if count > SHOWN_VALUES else repr(given)}. "
+            + (HELD if isinstance(given, Real) else ELSEWHERE)
         )
     low, high = _numbers(space, j, given, "prior", gaps=False)
     if not low < high:
-        raise ValueError(f"The prior of {name!r} is the empty range {given!r}: give low < high.")
+        shown = tuple(given.to_list()) if hasattr(given, "to_list") else given
+        raise ValueError(f"The prior of {name!r} is the empty range {shown!r}: give low < high.")
     return partial(_uniform, low, high)
 
 

@@ -21,6 +21,7 @@ from skdgp._engine.kernels.missing import Gaps
 from skdgp.design import suggest_runs
 from skdgp.diagnostics import extrapolation, sobol_indices
 from skdgp.export import distill, to_onnx, to_torch
+from skdgp.inverse import log_likelihood
 from skdgp.plotting import SliceDisplay
 
 X, NEW = (qmc.LatinHypercube(3, seed=seed).random(n) for seed, n in enumerate((60, 300)))
@@ -226,6 +227,10 @@ def test_a_field_integrates_over_a_gap_for_all_its_outputs_at_once():
     coded = frame.assign(design=frame["design"] == "finned").to_numpy(float)
     np.testing.assert_allclose(to_torch(model)(torch.tensor(coded))[0], mean, atol=1e-6)
     assert get_tags(model).input_tags.allow_nan
+    assert frame[known]["fin"].isna().any()  # which does not apply there
+    assert np.isfinite(log_likelihood(model, frame[known], mean[0], 0.1)).all()
+    with pytest.raises(ValueError, match="cannot integrate over an unknown input"):
+        log_likelihood(model, frame, mean[0], 0.1)
 
 
 def test_scikit_learns_check_of_a_model_that_allows_nan_passes():

@@ -36,6 +36,8 @@ def test_an_angles_prior_is_its_whole_turn_and_its_interval_crosses_the_wrap():
     lower, upper = (own[0] for own in found.interval(0.9))
     assert (found.samples.min(), found.samples.max()) == pytest.approx((0, 360), abs=0.1)
     assert upper - lower == pytest.approx(np.degrees(2 * 0.1645), rel=0.1)
+    with pytest.raises(TypeError, match="Give its to_pandas"):
+        propagate(model, found)
 
 
 @pytest.mark.parametrize("angles", [[350, 0, 20], [-10, 360, 740], [-10, 0, 20]])
@@ -60,3 +62,20 @@ def test_runs_with_gaps_give_a_default_prior_and_can_be_one(steps):
     assert propagate(model, X, random_state=0).mean()[0] == pytest.approx(1.5, abs=0.1)
     found = log_likelihood(model, [[0.3]], 1.3, 0.1, known={"b": np.nan})
     assert found == log_likelihood(model, pd.DataFrame({"a": [0.3], "b": np.nan}), 1.3, 0.1)
+    if steps:
+        with pytest.raises(ValueError, match="discrepancy needs every value"):
+            log_likelihood(model, [[0.3]], 1.3, 0.1, known={"b": np.nan}, discrepancy=RBF())
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        ({"a": 0.5}, "To hold an input fixed"),
+        ({"a": list(range(1000))}, r"got 1,000 values\. Draws"),
+        (pd.DataFrame({"a": [0.7, 0.3]}), r"empty range \(0.7, 0.3\):"),
+    ],
+)
+def test_what_is_nearly_a_prior_is_refused_with_what_to_do(prior, message):
+    X = pd.DataFrame(runs(6, 1), columns=["a"])
+    with pytest.raises(ValueError, match=message):
+        propagate(plain().fit(X, X.a), prior)
