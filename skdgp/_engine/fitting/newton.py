@@ -20,7 +20,8 @@ from skdgp._engine.runs import Dataset
 from skdgp._engine.solvers.cholesky import NumericalError
 
 TOLERANCE = 0.05  # nats
-HOPE = 6.0  # times its last step's gain, which is about the most that a fit still has to gain
+HOPE = 8.0  # times its last step's gain, which is about the most that a fit still has to gain
+SLOW_STEPS = 2  # at the start, while a new term may still be too faint to gain much
 MARGIN = 1.5  # nats short of its goal, within which a kernel is still worth finishing
 LONGEST_STEP = 1.0  # in prior widths
 TRIES = 4  # ever shorter steps, before the fit counts as settled
@@ -111,7 +112,7 @@ class Newton:
                 damping = np.abs(gradient) / (reach * longest)
                 step = _step(information, curvature + damping, gradient, moving)
                 promised = -0.5 * gradient @ step
-                if not promised > self.tolerance / 4:
+                if not promised > TOLERANCE / 4:
                     break
                 try:
                     new_value, new_state = self._tried(kernel, priors, theta + step)
@@ -124,9 +125,10 @@ class Newton:
                     value, state = new_value, new_state
                     break
                 reach = min(reach, float(np.abs(step / priors.width).max())) / 3
-            if gain < self.tolerance:  # and the information has hardly changed
+            # After a small gain the information has hardly changed. A shortened step proves less.
+            if gain < (self.tolerance if reach == LONGEST_STEP else TOLERANCE):
                 break
-            hope = value + gain * min(HOPE, steps - done) + MARGIN
+            hope = value + MARGIN + gain * min(steps - done, HOPE if done > SLOW_STEPS else steps)
             if goal > -math.inf and hope - _occam(information, widths) < goal:
                 break
             gradient, information = state.derivatives()

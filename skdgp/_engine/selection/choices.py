@@ -223,6 +223,23 @@ class SecondScale(Choice):
             yield Proposal(starts, best.transform)
 
 
+class FinerEffect(Choice):
+    """A second and shorter scale in one main effect, as a kink in it needs."""
+
+    def proposals(self, best: Candidate) -> Iterator[Proposal]:
+        kernel, mains = best.kernel, _kept(best.kernel, ARD)
+        inputs = [term.inputs for term in mains]
+        once = [term for term in mains if len(term.inputs) == 1 == inputs.count(term.inputs)]
+        if not once or len(kernel.inputs) == 1:
+            return
+        log_variance, starts = math.log(float(np.mean(best.leave_out()[0] ** 2)) + 1e-30), []
+        for term in once:
+            detail = {ARD(term.inputs): np.array([log_variance, mains[term][1] - 1.5])}
+            terms = {**kernel.terms, **detail}
+            starts.append(replace(kernel, terms=terms, log_noise=kernel.log_noise - 2))
+        yield Proposal(starts, best.transform)
+
+
 class Rotation(Choice):
     """The active subspace: the few directions along which the best fit so far is steepest."""
 
@@ -248,6 +265,24 @@ class Rotation(Choice):
                 )
                 starts += [replace(kernel, terms=terms, log_noise=noise) for noise in (-1.5, -5.0)]
             yield Proposal(starts, best.transform)
+
+
+class FewerDirections(Choice):
+    """Half of them. Too many directions are easier to fit, and then show the few that matter."""
+
+    def proposals(self, best: Candidate) -> Iterator[Proposal]:
+        kernel = best.kernel
+        for term, theta in _kept(kernel, Projected).items():
+            assert isinstance(term, Projected)
+            axes, sizes, _ = np.linalg.svd(term.directions(theta), full_matrices=False)
+            if (rank := (term.rank + 1) // 2) > 1:
+                rest = {own: values for own, values in kernel.terms.items() if own is not term}
+                A = axes[:, :rank] * sizes[:rank]
+                terms = {Projected(term.inputs, rank): np.append(theta[0], A), **rest}
+                noises = kernel.log_noise + np.array([0.0, 4.0, 8.0])
+                yield Proposal(
+                    [replace(kernel, terms=terms, log_noise=own) for own in noises], best.transform
+                )
 
 
 class Polynomial(Choice):

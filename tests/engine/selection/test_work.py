@@ -1,4 +1,4 @@
-"""The search leaves out work that cannot pay."""
+"""Where the search spends its work, and what it leaves out."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from toy_runs import shrink_budget
 
 from skdgp import DeepGPRegressor, FieldRegressor
 from skdgp._engine.kernels.structure import Kernel
-from skdgp._engine.kernels.terms import ARD
+from skdgp._engine.kernels.terms import ARD, Projected
 from skdgp._engine.runs import Dataset
 from skdgp._engine.selection import choices, stationary_members
 from skdgp._engine.selection.structure import StructureSearch
@@ -74,3 +74,28 @@ def test_a_fields_components_share_a_budget_also_inside_a_pipeline(monkeypatch):
     shared = budget.FULL.shared(2)
     assert [problem.budget for problem, *_ in paths] == [shared, shared, budget.FULL]
     assert shared.search_effort < budget.FULL.search_effort
+
+
+def improved_by(choice, kernel, U, y):
+    search = StructureSearch(Dataset(U, (y - y.mean()) / y.std(), 0 * y), (-27.0, 3.0))
+    start = search.fitted(choices.Proposal([kernel], None))
+    return search.improved(start, [choice], lambda *_: None)[-1].kernel
+
+
+def test_a_kink_in_one_main_effect_gets_a_second_scale():
+    mains = {ARD((j,)): np.array([0.0, -1.0]) for j in range(2)}
+    y = np.sin(7 * X[:, 0]) + np.abs(3 * X[:, 1] - 1)
+    found = improved_by(choices.FinerEffect(), Kernel(np.inf, mains, -8.0), X, y)
+    assert [term.inputs for term in found.terms] == [(0,), (1,), (1,)]
+
+
+def test_directions_that_do_not_matter_are_dropped():
+    U = np.random.default_rng(0).uniform(-1, 1, (60, 4))
+    y = np.sin(U.sum(1)) + (U[:, 0] - U[:, 1]) ** 2 / 2
+    terms = {Projected((0, 1, 2, 3), 4): np.append(0.0, 0.4 * np.eye(4))}
+    [(term, theta)] = improved_by(
+        choices.FewerDirections(), Kernel(np.inf, terms, -6.0), U, y
+    ).terms.items()
+    idle = np.array([[1, 1, -1, -1], [0, 0, 1, -1]])
+    assert term.rank == 2
+    assert np.abs(idle @ term.directions(theta)).max() < 1e-2 * np.abs(theta[1:]).max()
