@@ -123,10 +123,13 @@ class Namespace:
     def maximum_(self, x: Array, least: float) -> Array:
         if x.size < TORCH_FROM:
             return np.maximum(x, least, out=x)
-        return torch.from_numpy(x).clamp_min_(least).numpy()
+        return x if x.min() >= least else torch.from_numpy(x).clamp_min_(least).numpy()
 
     def squared_distances(self, A: Array, B: Array) -> Array:
         """From differences, so that short distances keep their digits."""
+        if A.shape[1] == 1:
+            steps = A - B.T
+            return np.multiply(steps, steps, out=steps)
         return cdist(A, B, "sqeuclidean") if A.shape[1] else np.zeros((len(A), len(B)))
 
     def solve_triangular(self, L: Array, B: Array) -> Array:

@@ -22,7 +22,6 @@ from skdgp._engine.solvers.cholesky import NumericalError
 TOLERANCE = 0.05  # nats
 HOPE = 8.0  # times its last step's gain, which is about the most that a fit still has to gain
 SLOW_STEPS = 2  # at the start, while a new term may still be too faint to gain much
-MARGIN = 1.5  # nats short of its goal, within which a kernel is still worth finishing
 LONGEST_STEP = 1.0  # in prior widths
 TRIES = 4  # ever shorter steps, before the fit counts as settled
 
@@ -128,7 +127,7 @@ class Newton:
             # After a small gain the information has hardly changed. A shortened step proves less.
             if gain < (self.tolerance if reach == LONGEST_STEP else TOLERANCE):
                 break
-            hope = value + MARGIN + gain * min(steps - done, HOPE if done > SLOW_STEPS else steps)
+            hope = value + gain * min(steps - done, HOPE if done > SLOW_STEPS else steps)
             if goal > -math.inf and hope - _occam(information, widths) < goal:
                 break
             gradient, information = state.derivatives()

@@ -237,6 +237,8 @@ def _continuous(runs: LeftOut, goal: float) -> list[NoiseFit]:
     start = math.log(np.mean((runs.y - runs.mean) ** 2 / runs.base) + LEAST_NOISE)
     normal = _grown(runs, plain := _constant(runs, Tukey(), start))
     fits = [normal, *(_reshaped(runs, normal, goal) if len(normal.stds) else ())]
+    if len(fits) > 1 and max(map(_evidence, fits)) < goal - policy.NOISE.shape_leeway * len(runs.y):
+        return fits
     goal = max(goal, *(own.evidence for own in fits if isinstance(own.shape, Tukey)))
     if shaped := _reshaped(runs, plain, goal):
         fits.append(_grown(runs, max(shaped, key=_evidence)))

@@ -117,7 +117,7 @@ class Kernel:
     def noises(self, A: Array) -> Array:
         """The noise variance: one number, or each row's if it differs between levels."""
         noise = self.noise
-        for levels, ratios in self._noise_ratios.items():
+        for levels, ratios in self._noise_ratios.items() if self.levels else ():
             noise = noise * ratios[levels.codes(A)]
         return noise
 

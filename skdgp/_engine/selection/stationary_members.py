@@ -154,10 +154,11 @@ def _path(
     problem: Problem, few: Dataset, plain: Kernel, report: Report, effort: float
 ) -> tuple[Candidate, list[Candidate]]:
     """The plain kernel, and the search's way from there to the likeliest."""
-    budget = effort * (0.45 + few.size / 155)
+    whole = few.size == problem.size  # or else a second search follows
+    budget = effort * (0.45 + few.size / (155 if whole else 220))
     search = StructureSearch(few, problem.search.noise_bounds, budget)
     start = search.fitted(Proposal([plain], None), steps=0)
-    with progress.stage("", 0.9 if few.size == problem.size else 0.3):
+    with progress.stage("", 0.9 if whole else 0.3):
         return start, search.improved(start, _choices(problem)[0] if np.ptp(few.y) else [], report)
 
 

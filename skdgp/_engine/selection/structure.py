@@ -109,11 +109,13 @@ class StructureSearch:
             idle, rivals = idle + 1, []
             if best.evidence < barred.get(choice, -math.inf):
                 continue
+            needed = best.evidence + max(choice.least_gain(), rule.negligible_gain * n)
+            goal = best.evidence - rule.clear_loss / 2 if choice.keeps_rivals else needed
             for proposal in choice.proposals(best):
                 if steps * step_work(proposal.starts[0], n) > 4 * self.budget:
                     continue
                 try:
-                    rival = self.fitted(proposal, steps, best.evidence)
+                    rival = self.fitted(proposal, steps, goal)
                 except NumericalError:
                     continue
                 if choice.admits(rival):
@@ -122,7 +124,7 @@ class StructureSearch:
             winner = max(rivals, key=lambda rival: rival.evidence, default=best)
             if winner.evidence < best.evidence - rule.clear_loss:
                 barred[choice] = best.evidence + rule.fresh_gain * n
-            if winner.evidence > best.evidence + max(choice.least_gain(), rule.negligible_gain * n):
+            if winner.evidence > needed:
                 best, idle = winner, 0
                 path.append(best)
             if choice.keeps_rivals:
