@@ -159,7 +159,7 @@ def pilots(problem: Problem, stationary: Kernel, count: int) -> list[Pilot]:
     usual = min(3 * n + 10, max(80, n / 14)) / problem.budget.layer_speedup
     steps = min(problem.effort.max_iter or 400, round(usual))
     in_patches = ExactElbo(problem.arch, data, elbo.fixed, PILOT_ROWS)
-    in_patches.n_draws = max(in_patches.n_draws // 2, 1)  # a pilot needs only the rough shape
+    in_patches.n_draws = math.ceil(in_patches.n_draws / round(problem.budget.layer_speedup))
     patterns = [-roughness(errors), standardized(data.y)]
     for i, pattern in enumerate(patterns[: 1 if problem.arch.warps else count]):
         params = initial_params(problem, start, data.X, pattern, sizes)

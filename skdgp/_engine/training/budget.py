@@ -35,7 +35,7 @@ class Budget:
     batch_rows: int = 1000  # in each of its steps
     trend_nodes: int = 4  # every run passes through the trend, whose errors the residuals absorb
     speedup: float = 1.0  # divides the steps of training
-    layer_speedup: float = 1.0  # and those of exact hidden layers, which it makes longer
+    layer_speedup: float = 1.0  # and those of exact layers, now longer, and their pilots' draws
 
     def derivatives_beside(self, n_values: int, size: float) -> float:
         """A stage keeps all its values. Derivatives fill it up, or add a quarter to its size."""
