@@ -234,7 +234,9 @@ class FinerEffect(Choice):
             return
         log_variance, starts = math.log(float(np.mean(best.leave_out()[0] ** 2)) + 1e-30), []
         for term in once:
-            detail = {ARD(term.inputs): np.array([log_variance, mains[term][1] - 1.5])}
+            detail: dict[Term, ndarray] = {
+                ARD(term.inputs): np.array([log_variance, mains[term][1] - 1.5])
+            }
             terms = {**kernel.terms, **detail}
             starts.append(replace(kernel, terms=terms, log_noise=kernel.log_noise - 2))
         yield Proposal(starts, best.transform)
