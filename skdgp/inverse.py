@@ -192,7 +192,7 @@ class InputPosterior:
     misfit : float
         The least χ² among the samples, over the number of measured values. It is about 1 or less
         if they explain the data.
-    discrepancy : ndarray of shape (n_samples, *observed.shape) or None
+    discrepancy : ndarray of shape (n_samples, ...) or None
         If its kernel was given: reality less the simulator, drawn once for each sample. It is NaN
         at values that were not measured only if there are over 5,000 values in all.
     """

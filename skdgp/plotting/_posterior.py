@@ -46,7 +46,7 @@ class PosteriorDisplay:
         Values to mark, with NaN for none.
     levels : dict, default={}
         The levels of each categorical input, by its name.
-    discrepancy : ndarray of shape (n_samples, *observed.shape), default=None
+    discrepancy : ndarray of shape (n_samples, ...), default=None
         Draws of it, for :meth:`plot_discrepancy`.
 
     Attributes
