@@ -110,7 +110,9 @@ def test_the_quick_moments_of_one_row_are_those_among_many(warping):
         assert_allclose(np.ravel(alone.moments), np.array(together.moments)[:, i], rtol=1e-9)
         assert_allclose(model.predict(row[None], variance=False).mean, alone.mean, rtol=1e-12)
         assert_allclose(alone.quantile(0.1, 1), together.quantile(0.1, 1)[i], rtol=1e-9)
-        assert_allclose(alone.without_noise().variance, together.without_noise().variance[i])
+        quiet, expected = alone.without_noise(), together.without_noise()
+        assert_allclose(np.ravel(quiet.moments), np.array(expected.moments)[:, i], rtol=1e-9)
+        assert_allclose(quiet.quantile(0.1, 1), expected.quantile(0.1, 1)[i], rtol=1e-9)
 
 
 def layer_params(rng, names, m, scales):

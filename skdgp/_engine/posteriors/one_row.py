@@ -7,6 +7,7 @@ formulas of ``WithModelError.predict`` are worked out in plain numbers.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -15,6 +16,7 @@ from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.kernels.cross import OneRow
 from skdgp._engine.posteriors.base import Posterior
 from skdgp._engine.posteriors.distributions import (
+    EXPANSION,
     NODES,
     TAIL_VARIANCES,
     TAIL_WEIGHTS,
@@ -24,20 +26,37 @@ from skdgp._engine.posteriors.distributions import (
 from skdgp._engine.posteriors.model_error import WithModelError
 from skdgp._engine.posteriors.stationary import StationaryPosterior
 
+_DEGREES = np.arange(len(NODES))
 _EXCESSES = (TAIL_VARIANCES - 1).tolist()
 # Of the nodes of the GP's own normal, and of those of the three normals that give it heavy tails.
 _WEIGHTS = np.kron([[1, 0, 0, 0], [0, *TAIL_WEIGHTS]], WEIGHTS)
 
 
-def _of_y(
-    member: WithModelError, mean: float, own: float, latent: float, noise: float
-) -> tuple[float, float]:
+class _Member(NamedTuple):
+    """Its moments at the row, in y's units."""
+
+    mean: float
+    variance: float
+    latent: float  # the share of t's variance that is no noise
+    departures: ndarray | None = None  # of y from its mean, at each scale's nodes under a warping
+
+    @property
+    def response_variance(self) -> float:
+        """By Mehler's formula under a warping, as in ``Warped.without_noise``."""
+        if self.departures is None:
+            return self.latent * self.variance
+        coefficients = self.departures.reshape(-1, len(NODES)) @ EXPANSION.T
+        return float(TAIL_WEIGHTS @ (coefficients * coefficients) @ self.latent**_DEGREES)
+
+
+def _of_y(member: WithModelError, mean: float, own: float, latent: float, noise: float) -> _Member:
     """From the GP's mean, its ``own`` latent variance, and that with the model's error."""
     g, total = member.transform, latent + noise
+    quiet = latent / total if total else 1.0
     if g is None:
-        return mean, total
+        return _Member(mean, total, quiet)
     if g.is_affine:
-        return g.inverse(mean), g.scale**2 * total
+        return _Member(g.inverse(mean), g.scale**2 * total, quiet)
     share = member.error.noise_share
     heavy = (share * total + (1 - share) * latent) / (
         1 + (_EXCESSES[-1] + 1) * member.curvature**2 * total
@@ -45,12 +64,10 @@ def _of_y(
     stds = np.sqrt([[own + noise], *([total + heavy * excess] for excess in _EXCESSES)])
     y = g.inverse(mean + stds * NODES).ravel()
     mean, centre = (_WEIGHTS @ y).tolist()
-    y -= centre
-    variance = float(_WEIGHTS[1] @ (y * y))
+    y = y[len(NODES) :] - centre
     if (pole := member.pole) is not None:
-        ratio = (abs(mean - pole) + 1e-300) / (abs(centre - pole) + 1e-300)
-        variance *= ratio * ratio
-    return mean, variance
+        y *= (abs(mean - pole) + 1e-300) / (abs(centre - pole) + 1e-300)
+    return _Member(mean, float(_WEIGHTS[1, len(NODES) :] @ (y * y)), quiet, y)
 
 
 class QuickMembers:
@@ -82,8 +99,8 @@ class QuickMembers:
             members.append((weight, part, part.inner))
         return cls(sorted(members, key=lambda member: member[2].kernel.nu))
 
-    def moments(self, X: ndarray, *, variance: bool) -> tuple[ndarray, ndarray]:
-        """Without ``variance``, only the first is of use."""
+    def at(self, X: ndarray, *, variance: bool) -> list[tuple[float, _Member]]:
+        """Without ``variance``, only their means are of use."""
         # A compensated mean is dear, and must round alike with and without the variance.
         merged = variance and not self.alone.compensated
         kernels, i, found = self._with_refits if merged else self.alone, 0, []
@@ -99,23 +116,32 @@ class QuickMembers:
             if variance and error.support is not None:
                 latent += part.growth(error.support(X).item(), own) * own
             noise = gp.inflation.noise * gp.kernel.noise
-            found.append((weight, *_of_y(part, mean, own, latent, noise)))
-        centre = sum(weight * mean for weight, mean, _ in found)
-        spread = sum(w * (own + (mean - centre) * (mean - centre)) for w, mean, own in found)
-        return np.array([centre]), np.array([spread])
+            found.append((weight, _of_y(part, mean, own, latent, noise)))
+        return found
 
 
 class QuickRow(Distribution):
     """It has quick moments, and asks the ``plain`` distribution for all else."""
 
     def __init__(
-        self, members: QuickMembers, X: ndarray, variance: bool, plain: Callable[[], Distribution]
+        self,
+        members: list[tuple[float, _Member]],
+        plain: Callable[[], Distribution],
+        *,
+        noise: bool = True,
     ) -> None:
-        self._members, self._X, self._variance, self._make = members, X, variance, plain
+        self._members, self._make, self._noise = members, plain, noise
 
     @cached_property
     def moments(self) -> tuple[ndarray, ndarray]:
-        return self._members.moments(self._X, variance=self._variance)
+        centre, spread = sum(weight * own.mean for weight, own in self._members), 0.0
+        for weight, own in self._members:
+            variance, gap = (
+                own.variance if self._noise else own.response_variance,
+                own.mean - centre,
+            )
+            spread += weight * (variance + gap * gap)
+        return np.array([centre]), np.array([spread])
 
     @cached_property
     def _plain(self) -> Distribution:
@@ -130,7 +156,7 @@ class QuickRow(Distribution):
         return self.moments[1]
 
     def without_noise(self) -> Distribution:
-        return self._plain.without_noise()
+        return QuickRow(self._members, lambda: self._plain.without_noise(), noise=False)
 
     def tail(self, y: ndarray, side: int) -> ndarray:
         return self._plain.tail(y, side)

@@ -37,7 +37,7 @@ class StationaryPosterior(GP):
     See Rasmussen and Williams (2006), section 2.2. K is factorised when it is first needed.
     """
 
-    not_exported = ("table", "gram")
+    not_exported = ("table", "gram", "_scales")
 
     def __init__(self, kernel: Kernel, table: Dataset) -> None:
         self.kernel, self.table = kernel, table
@@ -94,6 +94,7 @@ class StationaryPosterior(GP):
         more.gram = Gram(self.kernel, more.table, earlier=self.solver)
         return more, more.gram.log_likelihood - self.gram.log_likelihood
 
+    @cached_property
     def _scales(self) -> ndarray:
         inverse = self.kernel.inverse_scales(self.table.X.shape[1])
         for term, theta in self.kernel.terms.items():
@@ -104,11 +105,11 @@ class StationaryPosterior(GP):
         return 1 / np.where(inverse > 0, inverse, 1 / LONGEST_SCALE)
 
     def length_scale(self, X: ndarray) -> ndarray:
-        return self._scales() / self.kernel.point_slopes(X)
+        return self._scales / self.kernel.point_slopes(X)
 
     def summary(self) -> Summary:
         log_variance = math.log(self.inflation.latent * self.kernel.variance())
-        return Summary("exact", self.kernel.nu, log_variance, np.log(self._scales()))
+        return Summary("exact", self.kernel.nu, log_variance, np.log(self._scales))
 
     def members(self) -> Members:
         (latent, noise), kernel = self.inflation[:2], self.kernel
