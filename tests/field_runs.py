@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from campaign_runs import design
+from table_runs import design
 
 from skdgp import DeepGPRegressor, FieldRegressor
 

@@ -10,7 +10,6 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from campaign_runs import covered, design, error, materials
 from field_runs import NEW, TIME, X, curves, field, fitted
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -23,6 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from small_models import each_conditioning, quick
+from table_runs import covered, design, error, materials
 
 from skdgp import DeepGPRegressor, FieldRegressor, metrics
 from skdgp._estimator import persistence

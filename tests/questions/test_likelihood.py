@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from campaign_runs import design
 from field_runs import NEW, X, curves, field, fitted
 from numpy.testing import assert_allclose
 from question_runs import MATRIX, linear, metal_runs, metals, plain, rough
@@ -20,6 +19,7 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from small_models import each_conditioning, quick
+from table_runs import design
 
 from skdgp import FieldRegressor
 from skdgp._engine.fields import likelihood as algebra

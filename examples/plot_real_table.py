@@ -78,4 +78,4 @@ for ax, feature in zip(axes[1], ["kelvin", "catalyst"], strict=True):
     SliceDisplay.from_estimator(model, X, y, feature=feature, at=at, n_runs=25, ax=ax)
 axes[1, 0].set_title("Cobalt, on the coarse mesh")
 axes[1, 1].set_title("At 630 K, on the coarse mesh")
-figure.savefig("campaign.png")
+figure.savefig("real_table.png")

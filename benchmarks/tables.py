@@ -1,9 +1,9 @@
 """How well a real table of runs is taken: its outliers, and its cheap and dear runs.
 
-    python benchmarks/campaigns.py [outliers] [fidelities]
+    python benchmarks/tables.py [outliers] [fidelities]
 
 outliers
-    On random designs for the analytic problems, with their own noise: the share of clean campaigns
+    On random designs for the analytic problems, with their own noise: the share of clean tables
     in which any run is discounted, and the share of spoilt runs that are found when one in 25 is a
     fill value, is multiplied by 10, or is moved by 5 to 10 times y's std.
 fidelities
@@ -87,7 +87,7 @@ def fidelities(args: Namespace) -> None:
 
 if __name__ == "__main__":
     command = CommandLine(__doc__, outliers, fidelities, threads=1)
-    command.option("--rows", [15, 30, 100, 1000], "runs in each campaign with outliers")
+    command.option("--rows", [15, 30, 100, 1000], "runs in each table with outliers")
     command.option("--draws", 10, "designs for each problem and size")
     command.option("--dear", [3, 8, 20], "dear runs")
     command.run()

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from campaign_runs import design, error, materials, wave
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from small_models import each_conditioning, quick
+from table_runs import design, error, materials, wave
 
 from skdgp import DeepGPRegressor, metrics
 from skdgp.design import suggest_runs

@@ -4,9 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
-from campaign_runs import at, covered, dear, design, error, fidelities
 from numpy.testing import assert_allclose
 from small_models import answers, assert_identical
+from table_runs import at, covered, dear, design, error, fidelities
 
 from skdgp import DeepGPRegressor
 from skdgp.diagnostics import leave_one_out

@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 import pytest
-from campaign_runs import materials
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
+from table_runs import materials
 
 from skdgp import DeepGPRegressor
 from skdgp.plotting import (

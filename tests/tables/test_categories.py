@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from campaign_runs import OFFSETS, covered, design, error, materials, wave
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
 from sklearn.gaussian_process.kernels import RBF
@@ -15,6 +14,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from small_models import answers, assert_identical, deep, each_conditioning, quick
+from table_runs import OFFSETS, covered, design, error, materials, wave
 
 from skdgp import DeepGPRegressor
 from skdgp.design import suggest_runs

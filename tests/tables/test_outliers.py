@@ -4,10 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
-from campaign_runs import design, error, fidelities, materials, wave
 from numpy.testing import assert_array_equal
 from sklearn.gaussian_process.kernels import RBF
 from small_models import each_conditioning, quick
+from table_runs import design, error, fidelities, materials, wave
 
 from skdgp import DeepGPRegressor
 

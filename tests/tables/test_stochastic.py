@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from campaign_runs import design
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 from small_models import answers, assert_identical
+from table_runs import design
 
 from skdgp import DeepGPRegressor
 from skdgp._engine.fitting.newton import Newton

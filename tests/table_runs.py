@@ -1,4 +1,4 @@
-"""Made campaigns with categories and fidelities, and the truth behind them."""
+"""Made tables of runs with categories and fidelities, and the truth behind them."""
 
 import numpy as np
 import pandas as pd
