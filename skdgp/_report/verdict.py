@@ -1,0 +1,341 @@
+"""The scores in plain words: how accurate, whether the intervals hold, and what to do next."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from enum import Enum
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from skdgp._report.policy import COVERAGE, VERDICT
+from skdgp._report.scores import Score
+from skdgp._report.words import amount, counted, listed, number, percent, printable, shortened
+
+if TYPE_CHECKING:
+    from skdgp._report.assessment import Assessment
+
+PROMISED = percent(COVERAGE)
+LINE_WIDTH = 88
+
+
+class Accuracy(Enum):
+    ACCURATE = "accurate"
+    FAIR = "fairly accurate"
+    NOISY = "limited by noise"
+    UNEVEN = "uneven"
+    ROUGH = "rough"
+    NOTHING = "little or nothing learnt"
+    UNTESTED = "too few runs to judge"
+    CONSTANT = "constant"
+
+
+class Intervals(Enum):
+    HOLD = "hold"
+    WIDE = "hold, with room to spare"
+    SLIGHT = "are a little too narrow"
+    DOUBTFUL = "may be too narrow"
+    NARROW = "are too narrow"
+    UNTESTED = "cannot be checked"
+
+
+HEADLINES = {
+    Accuracy.ACCURATE: "The emulator is accurate",
+    Accuracy.FAIR: "The emulator is fairly accurate",
+    Accuracy.NOISY: "Noise in the runs limits the emulator",
+    Accuracy.UNEVEN: "The emulator predicts most runs well but a few badly",
+    Accuracy.ROUGH: "The emulator gives only a rough picture",
+    Accuracy.NOTHING: "The emulator has learnt little or nothing",
+    Accuracy.UNTESTED: "There are too few runs to judge the emulator",
+    Accuracy.CONSTANT: "The output never changes",
+}
+UNJUDGED = (Accuracy.UNTESTED, Accuracy.CONSTANT)
+UNLEARNT = (Accuracy.NOTHING, Accuracy.CONSTANT)
+TOO_NARROW = (Intervals.DOUBTFUL, Intervals.NARROW)
+
+
+class Verdict(NamedTuple):
+    headline: str
+    tone: str  # "good", "mixed" or "bad"
+    accuracy: list[str]  # sentences
+    intervals: list[str]
+    advice: list[str]
+    wants_runs: bool
+
+
+def _explains(noise: float, score: Score) -> bool:
+    return noise > math.sqrt(VERDICT.most) * score.rmse
+
+
+def accuracy_of(score: Score) -> Accuracy:
+    if score.spread == 0 and score.n_runs > 1:
+        return Accuracy.CONSTANT
+    if score.n_settings < VERDICT.fewest_settings:
+        return Accuracy.UNTESTED
+    if score.relative_error <= VERDICT.fair:
+        return Accuracy.ACCURATE if score.relative_error <= VERDICT.accurate else Accuracy.FAIR
+    if score.relative_error < VERDICT.rough:
+        return Accuracy.NOISY if _explains(score.measured_noise, score) else Accuracy.ROUGH
+    uneven = score.median_error < VERDICT.uneven * score.median_spread
+    return Accuracy.UNEVEN if uneven else Accuracy.NOTHING
+
+
+def intervals_of(score: Score) -> Intervals:
+    """With few runs they can be shown to fail, though not to hold."""
+    if not score.n_runs or accuracy_of(score) is Accuracy.CONSTANT:
+        return Intervals.UNTESTED
+    (low, high), poor = score.coverage_range, score.coverage < VERDICT.poor_coverage
+    if high < COVERAGE:
+        return Intervals.NARROW if poor else Intervals.SLIGHT
+    if score.n_settings < VERDICT.fewest_settings:
+        return Intervals.UNTESTED
+    if poor:
+        return Intervals.DOUBTFUL
+    return Intervals.WIDE if low > COVERAGE else Intervals.HOLD
+
+
+def _how_accurate(score: Score, unit: str | None) -> Iterator[str]:
+    if not score.n_runs:
+        yield "No run could be held out and predicted, so there are no scores."
+        return
+    if (grade := accuracy_of(score)) is Accuracy.CONSTANT:
+        yield f"All {score.n_runs:,} runs that were tested have the same value of {score.name}."
+        return
+    yield (
+        f"On runs that it had not seen, its typical error in {score.name} was "
+        f"{amount(score.rmse, unit)}."
+    )
+    if score.spread > 0:
+        yield (
+            f"That is {percent(score.relative_error)} of the spread between runs, whose standard "
+            f"deviation is {amount(score.spread, unit)}."
+        )
+    if grade is Accuracy.NOTHING:
+        yield "Always guessing the average would do about as well."
+    elif grade is Accuracy.UNTESTED:
+        yield f"This rests on only {counted(score.n_settings, 'distinct run')}, so it may be luck."
+    elif grade is Accuracy.UNEVEN or score.worst_share > VERDICT.most:
+        cause = "One run causes" if score.worst_share > VERDICT.most else "A few runs cause"
+        yield (
+            f"{cause} most of that error: half of the predictions were within "
+            f"{amount(score.median_error, unit)}."
+        )
+
+
+def _of_outputs(own: Assessment) -> Iterator[str]:
+    """A field's pooled error hides the outputs that vary little."""
+    errors, spreads = own.by_output
+    yield f"These figures pool all {len(own.names):,} outputs."
+    poor = np.flatnonzero((spreads > 0) & (errors >= VERDICT.rough * spreads))
+    if len(poor) and accuracy_of(own.scores[0]) is not Accuracy.NOTHING:
+        yield (
+            f"For {len(poor):,} of them ({listed([own.names[j] for j in poor])}), it does about as "
+            "well as guessing the average."
+        )
+
+
+def _whether_they_hold(score: Score, is_field: bool) -> Iterator[str]:
+    if not score.n_runs or accuracy_of(score) is Accuracy.CONSTANT:
+        yield "There is nothing to check them against."
+        return
+    state, (low, high) = intervals_of(score), score.coverage_range
+    share = percent(score.coverage)
+    inside = f"{round(score.coverage * score.n_runs):,} of the {score.n_runs:,} unseen runs"
+    inside = f"{share} of the unseen values" if is_field else f"{inside} ({share})"
+    yield f"The {PROMISED} intervals contained {inside}."
+    yield {
+        Intervals.HOLD: f"That agrees with {PROMISED}.",
+        Intervals.WIDE: "They are wider than they need be, which errs on the safe side.",
+        Intervals.SLIGHT: "That is slightly fewer than promised.",
+        Intervals.DOUBTFUL: "That is fewer than promised, though it could be chance.",
+        Intervals.NARROW: "That is too few to be chance: the emulator is too sure of itself.",
+        Intervals.UNTESTED: "So few runs cannot confirm them.",
+    }[state]
+    yield (
+        f"Allowing for the number of runs, the true share lies between {percent(low)} and "
+        f"{percent(high)}."
+    )
+    if accuracy_of(score) is Accuracy.NOTHING and state not in TOO_NARROW:
+        yield "They hold only by being about as wide as the output's whole spread."
+
+
+def _grouped(scores: Sequence[Score], grade: Callable[[Score], Enum]) -> dict[Enum, list[Score]]:
+    groups = {kind: [s for s in scores if grade(s) is kind] for kind in type(grade(scores[0]))}
+    return {kind: group for kind, group in groups.items() if group}
+
+
+def _span(shares: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(map(percent, (min(shares), max(shares)))))
+
+
+def _of_several(scores: Sequence[Score]) -> tuple[list[str], list[str]]:
+    accuracy, intervals = [], []
+    for grade, group in _grouped(scores, accuracy_of).items():
+        sentence = f"{grade.value.capitalize()}: {listed([own.name for own in group])}"
+        if grade not in UNJUDGED:
+            errors = _span([own.relative_error for own in group])
+            sentence += f", with a typical error of {errors} of the spread between runs"
+        accuracy.append(f"{sentence}.")
+    for state, group in _grouped(scores, intervals_of).items():
+        sentence = f"For {listed([own.name for own in group])}, they {state.value}"
+        if state is not Intervals.UNTESTED:
+            shares = _span([own.coverage for own in group])
+            sentence += f": the {PROMISED} intervals contained {shares} of the unseen runs"
+        intervals.append(f"{sentence}.")
+    return accuracy, intervals
+
+
+def _step(score: Score) -> tuple[str, bool]:
+    """What to do about one target, and whether that is to make runs at new inputs."""
+    grade = accuracy_of(score)
+    if grade is Accuracy.CONSTANT:
+        return (
+            "Check that this is the right column, and that the inputs reach the simulator.",
+            False,
+        )
+    if grade is Accuracy.UNTESTED:
+        return "Make more runs before you rely on it.", True
+    if grade is Accuracy.ACCURATE:
+        return "If that error is small enough for you, use it within the range of the runs.", False
+    if _explains(score.measured_noise, score):
+        return (
+            "Most of the error is noise in the runs themselves, which no emulator can predict. "
+            "More runs will sharpen the average response, but only less noisy ones will cut this "
+            "error much."
+        ), False
+    if grade is Accuracy.NOTHING:
+        return (
+            "Do not use its predictions. Check that the table has every input that matters, and "
+            "that its rows line up. Then repeat one run a few times: if the results differ widely, "
+            "noise is the cause, and if they agree, many more runs or narrower ranges are needed."
+        ), False
+    if _explains(score.noise, score):
+        return (
+            "Most of the error looks like noise, though a missing input or fine detail would look "
+            "the same. Repeat one run a few times to tell. If the results agree, add runs."
+        ), True
+    if grade is Accuracy.FAIR:
+        return "It will serve to show trends. For closer predictions, add runs.", True
+    return "Add runs before you rely on single predictions.", True
+
+
+def _advice(own: Assessment) -> tuple[list[str], bool]:
+    steps = [_step(score) for score in own.scores]
+    advice, wants_runs = [], any(wanted for _, wanted in steps)
+    for step in dict.fromkeys(steps):
+        names = [s.name for s, other in zip(own.scores, steps, strict=True) if other == step]
+        text = step[0]
+        if len(names) < len(steps):
+            text = f"For {listed(names)}: {text[0].lower()}{text[1:]}"
+        advice.append(text)
+    if narrow := [s.name for s in own.scores if intervals_of(s) in TOO_NARROW]:
+        whose = f" of {listed(narrow)}" if len(own.scores) > 1 else ""
+        advice.append(
+            f"Do not rule anything out by the intervals{whose} until new runs confirm them."
+        )
+        wants_runs = True
+    n_runs, n_inputs = int((~np.isnan(own.Y)).any(1).sum()), own.X.shape[1]
+    lacking = wants_runs or any(accuracy_of(s) is Accuracy.NOTHING for s in own.scores)
+    if lacking and n_runs < (usual := VERDICT.runs_per_input * n_inputs):
+        advice.append(
+            f"A usual start for {counted(n_inputs, 'input')} is {usual:,} runs, and there are "
+            f"results from {n_runs:,}."
+        )
+    if own.failed.mean() >= VERDICT.many_failures:
+        advice.append(
+            f"{own.failed.sum():,} of the {len(own.Y):,} runs failed. The scores say nothing of "
+            "inputs at which runs fail."
+        )
+    return advice, wants_runs
+
+
+def _of_discounted(own: Assessment, units: Mapping[str, str]) -> Iterator[str]:
+    if not (count := int(own.discounted.any(1).sum())):
+        return
+    yield (
+        f"The scores leave out values from {counted(count, 'run')} that the model discounted as "
+        "outliers or fill values."
+    )
+    if scores := [score for score in own.scores if score.n_discounted]:
+        errors = [
+            amount(s.rmse_with_discounted, units.get(s.name)) + f" in {s.name}" for s in scores
+        ]
+        yield f"If those values are real, the typical error is {listed(errors)}."
+
+
+def verdict_of(own: Assessment, units: Mapping[str, str]) -> Verdict:
+    """``units`` are by the name of a score."""
+    scores = own.scores
+    grades, states = [*map(accuracy_of, scores)], [*map(intervals_of, scores)]
+    if len(scores) == 1:
+        accuracy = [*_how_accurate(scores[0], units.get(scores[0].name))]
+        if own.is_field and grades[0] not in UNJUDGED:
+            accuracy += _of_outputs(own)
+        intervals = [*_whether_they_hold(scores[0], own.is_field)]
+    else:
+        accuracy, intervals = _of_several(scores)
+    good = [grade in (Accuracy.ACCURATE, Accuracy.FAIR) for grade in grades]
+    headline = _headline(grades, states, sum(good))
+    if all(good) and not set(states) & {*TOO_NARROW, Intervals.SLIGHT}:
+        tone = "good"
+    else:
+        tone = "bad" if set(grades) <= {*UNLEARNT, *UNJUDGED} else "mixed"
+    return Verdict(
+        headline, tone, [*accuracy, *_of_discounted(own, units)], intervals, *_advice(own)
+    )
+
+
+def _headline(grades: list[Accuracy], states: list[Intervals], n_good: int) -> str:
+    if len(set(grades)) == 1:
+        start = HEADLINES[grades[0]]
+    elif n_good:
+        share = "all" if n_good == len(grades) else f"{n_good} of the"
+        least = "at least fairly " * (Accuracy.FAIR in grades)
+        start = f"The emulator is {least}accurate for {share} {len(grades)} targets"
+    else:
+        start = f"The emulator has not proved accurate for any of the {len(grades)} targets"
+    checked = [state for state in states if state is not Intervals.UNTESTED]
+    worst = max(checked, key=list(Intervals).index, default=None)
+    if worst in (Intervals.HOLD, Intervals.WIDE):
+        return f"{start}." if set(grades) <= {*UNLEARNT} else f"{start}. Its intervals hold."
+    if worst is None:
+        return f"{start}."
+    return f"{start}. {'Its' if len(set(checked)) == 1 else 'Some of its'} intervals {worst.value}."
+
+
+SCORE_HEADER = ("Target", "Runs", "RMSE", "Spread", "RMSE / spread", "R²", "CRPS", f"In {PROMISED}")
+
+
+def score_cells(score: Score) -> list[str]:
+    """Under ``SCORE_HEADER``."""
+    r2 = f"{min(score.r2, 0.9999 if score.rmse else 1):.4f}" if score.r2 > -10 else number(score.r2)
+    sizes = number(score.rmse), number(score.spread), percent(score.relative_error)
+    return [
+        score.name,
+        f"{score.n_runs:,}",
+        *sizes,
+        r2,
+        number(score.crps),
+        percent(score.coverage),
+    ]
+
+
+def summary(own: Assessment) -> str:
+    """Apart from the user's names it is ASCII, which any terminal can print."""
+    rows = [[name.replace("²", "2") for name in SCORE_HEADER]]
+    for name, *cells in map(score_cells, own.scores):
+        rows.append([shortened(name, 28), *(cell.replace("–", "-") for cell in cells)])
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
+    found = verdict_of(own, {})
+    paragraphs = [
+        own.remarks,
+        [found.headline],
+        ["Accuracy:", *found.accuracy],
+        ["Intervals:", *found.intervals],
+        ["Next:", *found.advice],
+    ]
+    filled = [textwrap.fill(printable(" ".join(own)), LINE_WIDTH) for own in paragraphs if own]
+    return "\n\n".join(["\n".join(["Cross-validated scores", *lines]), *filled])
