@@ -217,3 +217,17 @@ def test_labels_that_do_not_pull_can_be_left_out(monkeypatch):
     assert len(pruned.rows) < len(whole.rows) / 2
     assert np.mean(sides == expected) > 0.99
     assert math.isclose(pruned.evidence, whole.evidence, abs_tol=2)
+
+
+@pytest.mark.parametrize("nu", NUS)
+@pytest.mark.parametrize("log_scale", [-9.0, -6.0, -3.0])
+def test_the_compensated_mean_holds_for_short_length_scales_and_far_rows(nu, log_scale):
+    rng, theta = np.random.default_rng(0), np.array([0.0, log_scale, log_scale, 5.0, 5.0])
+    kernel = Kernel(nu, {ARD((0, 1)): theta[:3], ANOVA((1, 2)): theta}, -2.0)
+    cross = CrossCovariance(kernel, X, rng.normal(size=len(X)))
+    cross.ill_conditioned = True
+    rows = np.vstack([X + math.exp(log_scale) * rng.normal(size=X.shape), 1e4 * X])
+    expected = kernel.matrix(rows, X) @ cross.weights
+    assert_allclose(cross(rows, matrices=False)[0], expected, atol=1e-9)
+    alone = [cross(row[None], matrices=False)[0][0] for row in rows]
+    assert_allclose(alone, expected, atol=1e-9)

@@ -59,8 +59,9 @@ def correlation_and_change(q: Array, dq: Array, nu: float) -> tuple[Array, Array
     """ρ(q), and ρ(q + dq) − ρ(q) without the cancellation that a subtraction would have."""
     xp = namespace(q)
     if nu == math.inf:
+        dq = dq + xp.maximum(q - 2 * CUTOFF, 0.0)  # from the cutoff, where ρ(q) has stopped
         R = correlation(q, nu)
-        return R, R * xp.expm1(xp.minimum(-0.5 * dq, CUTOFF))
+        return R, R * xp.expm1(-0.5 * dq)
     after, before = _exponent(abs(q + dq), nu), _exponent(q, nu)
     total, decay = before + after, xp.exp(before)
     dt = xp.where(total > -CUTOFF, 2 * nu * dq / (total - 1e-300), after - before)
