@@ -1,8 +1,9 @@
 """Deep Gaussian process emulators for expensive simulators, as a scikit-learn regressor."""
 
-from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING
+
+from skdgp._lazy import lazy_names
 
 _HOMES = {
     "DeepGPRegressor": "_regressor",
@@ -15,15 +16,7 @@ if TYPE_CHECKING:
     from skdgp._prior import sample_prior
     from skdgp._regressor import DeepGPRegressor
 else:
-
-    def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *_HOMES})
-
+    __getattr__, __dir__ = lazy_names(__name__, _HOMES)
 
 try:
     __version__ = version("skdgp")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -483,9 +484,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self._require_fit()
         return self._rows(X)
 
-    def _of_each(self, method: str, rows: np.ndarray, *args: Any) -> list[Any]:
-        shared = parts.bulk.shared
-        return [shared(self.n_jobs, getattr(t, method), rows, *args) for t in self._targets]
+    def _of_each(self, method: str, rows: np.ndarray, **options: Any) -> list[Any]:
+        methods = (partial(getattr(target, method), **options) for target in self._targets)
+        return [parts.bulk.shared(self.n_jobs, own, rows) for own in methods]
 
     def _require_fit(self) -> None:
         if not self.__sklearn_is_fitted__():  # check_is_fitted passes whatever has a prior
@@ -537,7 +538,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_cov:
             return stacked_pairs([t.mean_and_covariance(rows, noise) for t in self._targets])
         if return_std:
-            return stacked_pairs(self._of_each("mean_and_std", rows, noise))
+            return stacked_pairs(self._of_each("mean_and_std", rows, noise=noise))
         return stacked(self._of_each("mean", rows))
 
     def predict_interval(
@@ -562,7 +563,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not (isinstance(coverage, Real) and 0 < coverage < 1):
             raise ValueError(f"coverage must lie strictly between 0 and 1. Got {coverage!r}.")
         noise = checked_noise(include_noise, "predict_interval")
-        return stacked_pairs(self._of_each("interval", rows, float(coverage), noise))
+        return stacked_pairs(self._of_each("interval", rows, coverage=float(coverage), noise=noise))
 
     @available_if(_models_failures)
     def predict_failure(self, X: ArrayLike) -> np.ndarray:

@@ -87,6 +87,6 @@ def _for_inducing(
 ) -> tuple[Problem, SparsePosterior | None]:
     """An earlier fit can go on only in its own embedding of the levels."""
     if embedded := _embedded(previous):
-        problem, previous = replace(problem, embedding=embedded.mapping.embedding), embedded
-    previous = previous.inner if isinstance(previous, Transformed) else previous
-    return with_embedding(problem), previous if isinstance(previous, SparsePosterior) else None
+        problem = replace(problem, embedding=embedded.mapping.embedding)
+    gp = model.inner if isinstance(model := embedded or previous, Transformed) else model
+    return with_embedding(problem), gp if isinstance(gp, SparsePosterior) else None

@@ -49,7 +49,7 @@ else:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         collecting = gc.isenabled()
-        gc.disable()  # its passes over torch's new objects would take a third of the time
+        gc.disable()  # its passes over torch's new objects would find next to nothing to free
         try:
             return import_module(f"{__name__}.{name}")
         finally:

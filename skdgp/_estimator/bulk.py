@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import Any
-
-import numpy as np
 
 from skdgp._engine.backend import notices
 from skdgp._engine.backend.threads import safe_after_fork
@@ -25,28 +24,21 @@ def in_pieces(
     n_jobs: int | None,
 ) -> Any:
     """What ``predict`` gives for all rows: an array along them, or a list of such arrays."""
-    pieces = [slice(start, start + size) for start in range(0, n_rows, size)]
-    results: list[np.ndarray] = []
+    pieces = (take(slice(start, start + size)) for start in range(0, n_rows, size))
     with notices.each_once(), safe_after_fork():
         if (count := jobs.usable(n_jobs)) > 1:
             predict(take(slice(0, 2)))  # or each worker would compute the model's factors again
-        found = jobs.streamed((partial(predict, take(rows)) for rows in pieces), count)
-        for rows, own in zip(pieces, found, strict=True):
-            parts = own if isinstance(own, list) else [own]
-            results = results or [np.empty((n_rows, *part.shape[1:])) for part in parts]
-            for result, part in zip(results, parts, strict=True):
-                result[rows] = part
-    return results if isinstance(own, list) else results[0]
+        found = iter(jobs.streamed((partial(predict, rows) for rows in pieces), count))
+        several = isinstance(first := next(found), list)
+        blocks = (own if several else [own] for own in chain([first], found))
+        results = prediction.gathered(blocks, n_rows)
+    return results if several else results[0]
 
 
-def _with(method: Callable[..., Any], args: tuple[Any, ...], X: Any) -> Any:
-    return method(X, *args)
-
-
-def shared(n_jobs: int | None, method: Callable[..., Any], X: Any, *args: Any) -> Any:
-    """A target's ``method(X, *args)``. Pieces are whole blocks, so that rows round as ever."""
+def shared(n_jobs: int | None, predict: Callable[[Any], Any], X: Any) -> Any:
+    """A target's ``predict(X)``. Pieces are whole blocks, so that rows round as ever."""
     block = prediction.BLOCK_ROWS
     if len(X) <= block or (count := jobs.usable(n_jobs)) == 1:
-        return method(X, *args)
+        return predict(X)
     size = block * min(math.ceil(len(X) / (block * jobs.ROUND * count)), MOST_BLOCKS)
-    return in_pieces(partial(_with, method, args), X.__getitem__, len(X), size, n_jobs)
+    return in_pieces(predict, X.__getitem__, len(X), size, n_jobs)

@@ -1,7 +1,8 @@
 """Take a fitted emulator out of scikit-learn's interface."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
+
+from skdgp._lazy import lazy_names
 
 _HOMES = {
     "DistilledRegressor": "_distilled",
@@ -15,16 +16,7 @@ if TYPE_CHECKING:
     from skdgp.export._distilled import DistilledRegressor
     from skdgp.export._onnx import to_onnx
     from skdgp.export._torch import to_torch
-else:
-
-    def __getattr__(name: str) -> object:
-        """Each waits for its first use, so that a distilled model opens without torch."""
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *_HOMES})
-
+else:  # so that a distilled model opens without torch
+    __getattr__, __dir__ = lazy_names(__name__, _HOMES)
 
 __all__ = ["DistilledRegressor", "distill", "to_onnx", "to_torch"]

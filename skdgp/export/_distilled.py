@@ -139,7 +139,8 @@ class DistilledRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             f"{request} on {n:,} rows",
             "Use return_std=True, which works row by row, or ask for less.",
         )
-        (mean, quiet), whole = self._moments(rows, False), self._moments(rows, noise)[1]
+        mean, quiet = self._moments(rows, False)
+        whole = self._moments(rows, True)[1] if noise else quiet
         noises = np.sqrt((whole - quiet).clip(min=0)) * np.sqrt(whole + quiet)
         return [mean, quiet, noises, self._features(rows)]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate, groupby, pairwise
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.sparse import csr_array
 
-from skdgp._engine.backend.arrays import Array, namespace
+from skdgp._engine.backend.arrays import NUMPY, Array, namespace
 from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.kernels import matern
 from skdgp._engine.kernels.structure import Kernel
@@ -71,6 +72,10 @@ class CrossCovariance:
         xp, U = namespace(X), self.kernel.points(X)
         blocks = xp.blocks(U, max(16, matern.CACHED // len(self.weights)))
         return xp.concatenate([self.kernel.matrix(u, self.points) @ self.weights for u in blocks])
+
+    def slopes(self) -> ndarray:
+        """The mean's gradient at the runs, along the warped inputs."""
+        return self.kernel.slopes(self.points, self.points, self.weights)
 
     def __call__(self, U: Array, *, matrices: bool) -> tuple[Array, Array, Array]:
         """The mean and, if those ``matrices`` are wanted, k(U, X) and the diagonal of k(U, U)."""
@@ -139,14 +144,16 @@ class OneRow:
             K[i] += term.matrix(theta, nu, U.take(columns, 1), own)[0]
         return K
 
-    def _covariances(self, U: ndarray) -> ndarray:
+    def _plain(self, U: ndarray) -> tuple[ndarray, ndarray]:
+        """The means and the covariances."""
         steps = self.map @ U.T - self.images
         q = self.sums @ np.square(steps, out=steps)
         R = [matern.correlation(q[rows], nu) for nu, rows in self.by_nu]
-        return self._summed(R[0] if len(R) == 1 else np.concatenate(R or [q]), U)
+        K = self._summed(R[0] if len(R) == 1 else np.concatenate(R or [q]), U)
+        return np.add.reduce(K * self.weights, 1), K
 
-    def _covariances_and_change(self, U: ndarray) -> tuple[ndarray, ndarray]:
-        """Those of U's anchor and their change from there to U."""
+    def _compensated(self, U: ndarray) -> tuple[ndarray, ndarray]:
+        """The same, from those of U's anchor and their change from there to U."""
         anchor = anchors(U)
         step = U - anchor
         steps, move = self.map @ anchor.T - self.images, self.map @ step.T
@@ -161,16 +168,15 @@ class OneRow:
         for i, term, theta, nu, columns, own in self.others:
             a, s = anchor.take(columns, 1), step.take(columns, 1)
             change[i] += term.matrix_and_change(theta, nu, a, s, own)[1][0]
-        return self._summed(R, anchor), change
+        K = self._summed(R, anchor)
+        means = np.add.reduce(K * self.weights, 1) + np.add.reduce(change * self.weights, 1)
+        return means, K + change
 
     def __call__(self, U: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """For each kernel, the mean, k(u, X) and k(u, u)."""
         priors = self.priors.copy()
         for i, term, theta, _, columns, _ in self.others:
             priors[i] += term.diagonal(theta, U.take(columns, 1))[0]
-        if not self.compensated:
-            K = self._covariances(U)
-            return np.add.reduce(K * self.weights, 1), K, priors
-        K, change = self._covariances_and_change(U)
-        means = np.add.reduce(K * self.weights, 1) + np.add.reduce(change * self.weights, 1)
-        return means, K + change, priors
+        plain = partial(self._plain, U)
+        means, K = NUMPY.rounded_as(self._compensated, plain, U) if self.compensated else plain()
+        return means, K, priors

@@ -87,7 +87,7 @@ class Ensemble(Mixture):
     def predict(self, X: Array, *, variance: bool = True) -> Distribution:
         if type(X) is ndarray and len(X) == 1 and self._quick:
             plain = partial(super().predict, X, variance=variance)
-            return QuickRow(self._quick.at(X, variance=variance), plain)
+            return QuickRow(partial(self._quick.at, X, variance=variance), plain)
         return super().predict(X, variance=variance)
 
     def joint(self, X: ndarray, noise: bool = True) -> Moments:

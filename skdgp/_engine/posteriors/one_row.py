@@ -7,6 +7,7 @@ formulas of ``WithModelError.predict`` are worked out in plain numbers.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from skdgp._engine.posteriors.model_error import WithModelError
 from skdgp._engine.posteriors.stationary import StationaryPosterior
 
 _DEGREES = np.arange(len(NODES))
-_EXCESSES = (TAIL_VARIANCES - 1).tolist()
+_EXCESSES, _WIDEST = (TAIL_VARIANCES - 1).tolist(), float(TAIL_VARIANCES[-1])
 # Of the nodes of the GP's own normal, and of those of the three normals that give it heavy tails.
 _WEIGHTS = np.kron([[1, 0, 0, 0], [0, *TAIL_WEIGHTS]], WEIGHTS)
 
@@ -37,16 +38,16 @@ class _Member(NamedTuple):
 
     mean: float
     variance: float
-    latent: float  # the share of t's variance that is no noise
+    latent_share: float  # of t's variance, which is no noise
     departures: ndarray | None = None  # of y from its mean, at each scale's nodes under a warping
 
     @property
     def response_variance(self) -> float:
         """By Mehler's formula under a warping, as in ``Warped.without_noise``."""
         if self.departures is None:
-            return self.latent * self.variance
+            return self.latent_share * self.variance
         coefficients = self.departures.reshape(-1, len(NODES)) @ EXPANSION.T
-        return float(TAIL_WEIGHTS @ (coefficients * coefficients) @ self.latent**_DEGREES)
+        return float(TAIL_WEIGHTS @ (coefficients * coefficients) @ self.latent_share**_DEGREES)
 
 
 def _of_y(member: WithModelError, mean: float, own: float, latent: float, noise: float) -> _Member:
@@ -58,9 +59,7 @@ def _of_y(member: WithModelError, mean: float, own: float, latent: float, noise:
     if g.is_affine:
         return _Member(g.inverse(mean), g.scale**2 * total, quiet)
     share = member.error.noise_share
-    heavy = (share * total + (1 - share) * latent) / (
-        1 + (_EXCESSES[-1] + 1) * member.curvature**2 * total
-    )
+    heavy = (share * total + (1 - share) * latent) / (1 + _WIDEST * member.curvature**2 * total)
     stds = np.sqrt([[own + noise], *([total + heavy * excess] for excess in _EXCESSES)])
     y = g.inverse(mean + stds * NODES).ravel()
     mean, centre = (_WEIGHTS @ y).tolist()
@@ -77,13 +76,19 @@ class QuickMembers:
         self, members: Sequence[tuple[float, WithModelError, StationaryPosterior]]
     ) -> None:
         self.members = members
-        self.alone = OneRow([gp.cross for _, _, gp in members])
+        self._compensated = any(gp.cross.ill_conditioned for _, _, gp in members)
 
     @cached_property
-    def _with_refits(self) -> OneRow:
-        """Each member, and then its refits."""
-        each = ([gp, *part.error.refits] for _, part, gp in self.members)
-        return OneRow([gp.cross for own in each for gp in own], compensate=False)
+    def _alone(self) -> tuple[OneRow, Sequence[int]]:
+        """The members' kernels, and each member's place among them."""
+        return OneRow([gp.cross for _, _, gp in self.members]), range(len(self.members))
+
+    @cached_property
+    def _with_refits(self) -> tuple[OneRow, Sequence[int]]:
+        """The same, with each member's refits after it."""
+        each = [[gp, *part.error.refits] for _, part, gp in self.members]
+        kernels = OneRow([gp.cross for own in each for gp in own], compensate=False)
+        return kernels, [0, *accumulate(map(len, each[:-1]))]
 
     @classmethod
     def of(cls, parts: Sequence[Posterior], weights: Sequence[float]) -> QuickMembers | None:
@@ -102,16 +107,16 @@ class QuickMembers:
     def at(self, X: ndarray, *, variance: bool) -> list[tuple[float, _Member]]:
         """Without ``variance``, only their means are of use."""
         # A compensated mean is dear, and must round alike with and without the variance.
-        merged = variance and not self.alone.compensated
-        kernels, i, found = self._with_refits if merged else self.alone, 0, []
+        merged, found = variance and not self._compensated, []
+        kernels, places = self._with_refits if merged else self._alone
         means, K, priors = kernels(kernels.points(X))
-        for weight, part, gp in self.members:
+        for i, (weight, part, gp) in zip(places, self.members, strict=True):
             mean, own, error = float(means[i]), 0.0, part.error
             if variance or not part.is_affine:
                 own = gp.inflation.latent * gp.solver.row_variance(float(priors[i]), K[i])
-            latent, first, i = own, i + 1, i + 1 + merged * len(error.refits)
-            if variance and error.refits:
-                departures = (means[first:i] if merged else part.refitted(X)[:, 0]) - mean
+            latent = own
+            if variance and (count := len(error.refits)):
+                departures = (means[i + 1 :][:count] if merged else part.refitted(X)[:, 0]) - mean
                 latent += error.weight * float(departures @ departures)
             if variance and error.support is not None:
                 latent += part.growth(error.support(X).item(), own) * own
@@ -121,16 +126,20 @@ class QuickMembers:
 
 
 class QuickRow(Distribution):
-    """It has quick moments, and asks the ``plain`` distribution for all else."""
+    """Its moments come from its ``members``, and all else from the ``plain`` distribution."""
 
     def __init__(
         self,
-        members: list[tuple[float, _Member]],
+        members: Callable[[], list[tuple[float, _Member]]],
         plain: Callable[[], Distribution],
         *,
         noise: bool = True,
     ) -> None:
-        self._members, self._make, self._noise = members, plain, noise
+        self._find, self._make, self._noise = members, plain, noise
+
+    @cached_property
+    def _members(self) -> list[tuple[float, _Member]]:
+        return self._find()
 
     @cached_property
     def moments(self) -> tuple[ndarray, ndarray]:
@@ -156,7 +165,7 @@ class QuickRow(Distribution):
         return self.moments[1]
 
     def without_noise(self) -> Distribution:
-        return QuickRow(self._members, lambda: self._plain.without_noise(), noise=False)
+        return QuickRow(lambda: self._members, lambda: self._plain.without_noise(), noise=False)
 
     def tail(self, y: ndarray, side: int) -> ndarray:
         return self._plain.tail(y, side)

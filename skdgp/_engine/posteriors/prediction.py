@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,21 +26,28 @@ def _checked(values: ndarray) -> ndarray:
     return values
 
 
+def gathered(blocks: Iterable[Sequence[ndarray]], n_rows: int) -> list[ndarray]:
+    """Each block's arrays joined to those before it, with one block held at a time."""
+    results: list[ndarray] = []
+    start = 0
+    for parts in blocks:
+        results = results or [np.empty((n_rows, *part.shape[1:])) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[start : start + len(part)] = part
+        start += len(parts[0])
+    return results
+
+
 def by_rows(
     compute: Callable[[ndarray], Sequence[ndarray]], X: LazyArray, size: int = BLOCK_ROWS
 ) -> list[ndarray]:
     """Results whose first axis is the rows."""
-    results: list[ndarray] = []
+
+    def block(start: int) -> list[ndarray]:
+        return [_checked(part) for part in compute(X[start : start + size])]
+
     with engine_mode():
-        if len(X) <= size:
-            return [_checked(part) for part in compute(X[:])]
-        for start in range(0, len(X), size):
-            rows = slice(start, start + size)
-            parts = compute(X[rows])
-            results = results or [np.empty((len(X), *part.shape[1:])) for part in parts]
-            for result, part in zip(results, parts, strict=True):
-                result[rows] = _checked(part)
-    return results
+        return block(0) if len(X) <= size else gathered(map(block, range(0, len(X), size)), len(X))
 
 
 def _size(posterior: Posterior, rows: int = BLOCK_ROWS) -> int:

@@ -97,10 +97,11 @@ def fit_censored(
     cv: CrossValidation, bounds: Bounds, select: Callable[[Problem, Groups], Fit]
 ) -> Fit | None:
     """From the first member that ``select`` keeps, a stationary GP. None if the runs are many."""
-    problem, y = cv.problem, cv.problem.runs.y[:]
-    inside = np.flatnonzero((bounds.low < y) & (y < bounds.high))
+    problem = cv.problem
     if problem.n_rows > problem.budget.refining_rows:
         return None
+    y = problem.runs.y[:]
+    inside = np.flatnonzero((bounds.low < y) & (y < bounds.high))
     own = problem.within("censored", problem.runs.only(inside))
     own = replace(own, search=replace(own.search, warps_output=False))
     fit = select(own, cv.groups.rows(inside))

@@ -16,7 +16,6 @@ from skdgp._engine.fitting.newton import Optimum
 from skdgp._engine.kernels.categorical import PerLevel
 from skdgp._engine.kernels.gram import NEGLIGIBLE_NOISE, Gram
 from skdgp._engine.kernels.input_warping import evening_strengths
-from skdgp._engine.kernels.joint_cross import JointCross
 from skdgp._engine.kernels.matern import SLOPE_AT_0
 from skdgp._engine.kernels.output_warping import OutputWarping
 from skdgp._engine.kernels.structure import Kernel
@@ -44,6 +43,10 @@ class Candidate(NamedTuple):
     def leave_out(self) -> tuple[ndarray, ndarray]:
         """Errors and their variances."""
         return Gram(self.kernel, self.table).leave_out()
+
+    def log_unexplained(self) -> float:
+        """The log of the left-out errors' mean square."""
+        return math.log(float(np.mean(self.leave_out()[0] ** 2)) + 1e-30)
 
 
 class Proposal(NamedTuple):
@@ -211,9 +214,7 @@ class SecondScale(Choice):
         if len(wide) < 3 and 0 < len(kernel.inputs) <= MOST_INPUTS:
             scales = kernel.inverse_scales(best.table.X.shape[1])[list(kernel.inputs)]
             log_scales = -np.log(scales.clip(min=0.05))
-            errors = best.leave_out()[0]
-            log_variance = math.log(float(np.mean(errors**2)) + 1e-30)
-            starts = []
+            log_variance, starts = best.log_unexplained(), []
             for shorter, louder in ((1.0, 1.0), (2.0, 0.0), (1.0, 4.0)):
                 detail: dict[Term, ndarray] = {
                     ARD(kernel.inputs): np.append(log_variance + louder, log_scales - shorter)
@@ -232,7 +233,7 @@ class FinerEffect(Choice):
         once = [term for term in mains if len(term.inputs) == 1 == inputs.count(term.inputs)]
         if not once or len(kernel.inputs) == 1:
             return
-        log_variance, starts = math.log(float(np.mean(best.leave_out()[0] ** 2)) + 1e-30), []
+        log_variance, starts = best.log_unexplained(), []
         for term in once:
             detail: dict[Term, ndarray] = {
                 ARD(term.inputs): np.array([log_variance, mains[term][1] - 1.5])
@@ -249,11 +250,7 @@ class Rotation(Choice):
         kernel, k = best.kernel, len(best.kernel.inputs)
         if not 1 < k <= MOST_INPUTS:
             return
-        state = Gram(kernel, best.table)
-        if best.table.gradients is None:
-            slopes = kernel.slopes(state.points, state.points, state.weights)[:, kernel.inputs]
-        else:
-            slopes = JointCross(state, best.table.gradients).slopes()[:, kernel.inputs]
+        slopes = StationaryPosterior(kernel, best.table).cross.slopes()[:, kernel.inputs]
         sizes, axes = np.linalg.svd(slopes / math.sqrt(len(slopes)), full_matrices=False)[1:]
         present = [term.rank for term in kernel.terms if isinstance(term, Projected)]
         for rank in [max(present) + 1] if present else sorted({1, 2, min(k, 4)}):

@@ -20,7 +20,7 @@ from skdgp._engine.selection.categories import sampling_weights, stratified_subs
 from skdgp._engine.selection.stacking import weights
 from skdgp._engine.serialization import State
 from skdgp._engine.solvers.leave_out import Groups
-from skdgp._engine.training.problem import MeanProblem, Problem
+from skdgp._engine.training.problem import Problem
 
 HELD_OUT_ROWS = 150
 
@@ -68,7 +68,7 @@ class CrossValidation:
         shares = self.group_shares * self.priorities
         self.shares, self.has_groups = shares / shares.sum(), groups.n_groups() < problem.n_rows
 
-    def held_noise(self, fit: Fit) -> float | None:
+    def _held_noise(self, fit: Fit) -> float | None:
         return None if self.problem.search.learns_noise else fit.noise
 
     @property
@@ -105,9 +105,9 @@ class CrossValidation:
 
     def _factors(self, fit: Fit, trial: _Trial, held_out: bool) -> tuple[float, float]:
         """The factor on the variance that suits the left-out runs, and the optimism beyond it."""
-        noise = self.held_noise(fit) or 0.0
+        noise = self._held_noise(fit) or 0.0
         free, held = (trial.variance - noise).clip(min=0), noise + trial.known_noise
-        rule = variance_factor if isinstance(self.problem, MeanProblem) else coverage_factor
+        rule = variance_factor if self.problem.search.is_mean_response else coverage_factor
         factor = rule(trial.errors, free, held, trial.shares)
         if not held_out:
             return factor, trial.optimism
@@ -125,7 +125,7 @@ class CrossValidation:
         Its noise is calibrated with single runs left out, so that their replicates stay in.
         """
         assert isinstance(fit.posterior, GP)
-        gp, transform, held = fit.posterior, mapping.transform, self.held_noise(fit)
+        gp, transform, held = fit.posterior, mapping.transform, self._held_noise(fit)
         trial, inflation = self._trial(fit, mapping, grouped=True), Inflation()
         variance, errors, extra = trial.variance, trial.errors, trial.optimism
         if calibrate:

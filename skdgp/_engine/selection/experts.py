@@ -26,7 +26,7 @@ from skdgp._engine.selection.jumps import Cut, gap, plateau, steps
 from skdgp._engine.selection.structure import StructureSearch
 from skdgp._engine.solvers.leave_out import Groups
 from skdgp._engine.training import jobs
-from skdgp._engine.training.problem import NO_NOISE, MeanProblem, Problem
+from skdgp._engine.training.problem import NO_NOISE, Problem
 
 MEDIAN_SQUARE = 0.455  # of a standard normal
 CHECKING_STEPS = 8
@@ -81,7 +81,7 @@ def _relevant_inputs(problem: Problem, table: Dataset, plain: Kernel) -> ndarray
 
 def find_plateau(problem: Problem, table: Dataset, plain: Kernel) -> Split | None:
     """Runs with one y that fill a region, so that a classifier can tell them from the others."""
-    if isinstance(problem, MeanProblem) or (cut := plateau(table.X, table.y)) is None:
+    if problem.search.is_mean_response or (cut := plateau(table.X, table.y)) is None:
         return None
     second = cut(table.y)
     shares = np.array([np.mean(second), np.mean(~second)])
@@ -99,7 +99,7 @@ def find_jump(
     Where its errors are known to be ``even``, only a gap in y itself can still be one.
     """
     y, used = table.y, _relevant_inputs(problem, table, plain)
-    if isinstance(problem, MeanProblem) and plateau(table.X, y):
+    if problem.search.is_mean_response and plateau(table.X, y):
         return None
     if not (
         len(y) >= 2 * policy.GATE.fewest_runs

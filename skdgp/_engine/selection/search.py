@@ -36,7 +36,7 @@ from skdgp._engine.selection.stationary_members import Stationary
 from skdgp._engine.serialization import State
 from skdgp._engine.solvers.leave_out import Groups
 from skdgp._engine.training import jobs, progress
-from skdgp._engine.training.problem import MeanProblem, Problem
+from skdgp._engine.training.problem import Problem
 
 GEARY_ERROR = 1 / 3  # the std of Geary's ratio for n normal values, times √n
 
@@ -213,7 +213,7 @@ class _Search:
             problem = replace(problem, budget=replace(problem.budget, search_effort=effort))
             return _Search(problem, "exact", groups, self._indented, None, ungated, False).run()
 
-        barred = self.conditioning == "local" or isinstance(self.problem, MeanProblem)
+        barred = self.conditioning == "local" or self.problem.search.is_mean_response
         if barred or (bounds := find_bounds(sample)) is None:
             return []
         with progress.stage("censoring", 0.5):

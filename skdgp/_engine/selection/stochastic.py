@@ -38,7 +38,7 @@ from skdgp._engine.selection.pilot import pilot, spread_rows
 from skdgp._engine.selection.warm_start import ensemble_of, unwarped
 from skdgp._engine.solvers.cholesky import log_normal
 from skdgp._engine.training import progress
-from skdgp._engine.training.problem import NO_NOISE, MeanProblem, Problem
+from skdgp._engine.training.problem import NO_NOISE, Problem
 
 PILOTS = 2  # the second has the weights from the first
 JUDGED_ROWS = 1500  # to whose left-out errors the noise is fitted
@@ -215,7 +215,8 @@ class _Stochastic:
         problem = self.problem.within("mean", means)
         if len(first) == n:
             problem = _quickly(problem).with_noise_bounds(NO_NOISE, NO_NOISE)
-        found = self.search(MeanProblem(**vars(problem)), earlier)
+        search = replace(problem.search, is_mean_response=True)
+        found = self.search(replace(problem, search=search), earlier)
         own, prior = np.unique(runs.settings[self.rows]), np.ones((2, len(first)))
         prior[:, own] = found.posterior.leave_out(X[own], own)
         left_out = self._left_out((prior[0], prior[1]), runs).rows(self.rows)

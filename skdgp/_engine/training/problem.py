@@ -47,6 +47,9 @@ class SearchSpace:
     warps_output: bool = True  # among those
     origin: float = 0.0  # where the user's y is 0
     limits: tuple[float, float] = (-math.inf, math.inf)  # between which the user knows y to lie
+    # For a stochastic simulator's mean response, whose runs tie by chance, on no plateau, and
+    # whose known noise need not be normal.
+    is_mean_response: bool = False
 
     @property
     def is_open(self) -> bool:
@@ -177,10 +180,3 @@ class Problem:
 
     def with_architecture(self, **changes: Any) -> Problem:
         return replace(self, arch=replace(self.arch, **changes))
-
-
-class MeanProblem(Problem):
-    """That of a stochastic simulator's mean response.
-
-    Its runs tie by chance, on no plateau, and their known noise need not be normal.
-    """
