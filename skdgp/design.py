@@ -10,6 +10,7 @@ from sklearn.utils import _safe_indexing, check_scalar
 from skdgp._estimator.description import describe
 from skdgp._estimator.held_out import models_failures
 from skdgp._predictive import predict_joint, require_fitted, require_option, unwrap
+from skdgp._questions.variance_reduction import JITTER, Joint, nonzero, shortlist
 
 __all__ = ["suggest_runs"]
 
@@ -17,7 +18,6 @@ _Array = NDArray[np.float64]
 
 _SHORTLIST = 500  # candidates whose joint covariance is computed
 _BLOCK_ROWS = 4096  # for predictions row by row
-_JITTER = 1e-8  # of the mean variance, so that rounding error is never the thing to learn
 
 
 def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[np.intp]:
@@ -81,12 +81,21 @@ def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[
         require_option(regressor, option)
 
     variance, success = _relative_variance(regressor, X, shape[0]), _success(regressor, X, shape[0])
-    success[_unknown(regressor, X, shape[0])] = _JITTER**2
+    success[_unknown(regressor, X, shape[0])] = JITTER**2
     allowed = np.flatnonzero(success >= min(0.5, np.sort(success)[-n_runs]))
-    places, weights = _shortlist((variance * success)[allowed], max(_SHORTLIST, 2 * n_runs))
+    places, weights = shortlist(
+        (variance * success)[allowed], max(_SHORTLIST, 2 * n_runs), np.random.default_rng(0)
+    )
     rows = allowed[places]
     _, C, noise = (own.T.copy() for own in predict_joint(regressor, _safe_indexing(X, rows)))
-    return rows[_pick(C, noise, weights * success[rows], success[rows], n_runs)]
+    weights, picks = weights * success[rows], np.zeros(0, dtype=np.intp)
+    joint = Joint(C, noise, weights)
+    for _ in range(n_runs):
+        score = joint.gains(weights).sum(axis=0) * success[rows]
+        score[picks] = -np.inf
+        picks = np.append(picks, score.argmax())
+        joint.condition_on(picks[-1])
+    return rows[picks]
 
 
 def _unknown(regressor: Any, X: Any, n_rows: int) -> NDArray[np.bool_]:
@@ -101,7 +110,7 @@ def _success(regressor: Any, X: Any, n_rows: int) -> _Array:
     """Return each row's chance of an output, averaged over the targets."""
     if not models_failures(regressor):
         return np.ones(n_rows)
-    return np.maximum(1 - regressor.predict_failure(X).reshape(n_rows, -1).mean(axis=1), _JITTER)
+    return np.maximum(1 - regressor.predict_failure(X).reshape(n_rows, -1).mean(axis=1), JITTER)
 
 
 def _relative_variance(regressor: Any, X: Any, n_rows: int) -> _Array:
@@ -111,40 +120,4 @@ def _relative_variance(regressor: Any, X: Any, n_rows: int) -> _Array:
         for rows in np.split(np.arange(n_rows), range(_BLOCK_ROWS, n_rows, _BLOCK_ROWS))
     ]
     std = np.concatenate(blocks).reshape(n_rows, -1)
-    return np.mean((std / _nonzero(std.max(axis=0))) ** 2, axis=1) + _JITTER
-
-
-def _shortlist(variance: _Array, size: int) -> tuple[NDArray[np.intp], _Array]:
-    """Sample rows in proportion to variance, with the number of rows that each stands for.
-
-    This is priority sampling, whose weighted sums are unbiased. The rows of greatest variance
-    alone would all lie in one spot.
-    """
-    priority = variance / (1 - np.random.default_rng(0).random(len(variance)))
-    order = np.argsort(-priority)
-    threshold = priority[order[size]] if size < len(order) else 0.0
-    return order[:size], np.maximum(1, threshold / variance[order[:size]])
-
-
-def _pick(C: _Array, noise: _Array, weights: _Array, success: _Array, n_runs: int) -> list[int]:
-    """Greedily minimise the weighted trace of C (targets, n, n), conditioning it in place."""
-    variance = C.diagonal(0, 1, 2)  # a view, which follows C
-    unit = _nonzero(np.average(np.maximum(variance, 0), axis=1, weights=weights))
-    C /= unit[:, None, None]
-    noise = noise / unit[:, None] + _JITTER
-    picks: list[int] = []
-    for _ in range(n_runs):
-        observed = np.maximum(variance, 0) + noise
-        # Cauchy-Schwarz caps the gain, unless rounding error has taken over.
-        gain = np.einsum("tij,tij,j->ti", C, C, weights) / observed
-        possible = gain <= 2 * weights.sum()
-        score = np.where(possible, gain, 0).sum(axis=0) * success
-        score[picks] = -np.inf
-        picks.append(best := int(score.argmax()))
-        column = C[:, best] * (possible[:, best] / np.sqrt(observed[:, best]))[:, None]
-        C -= column[:, :, None] * column[:, None, :]
-    return picks
-
-
-def _nonzero(scale: _Array) -> _Array:
-    return np.where(scale > 0, scale, 1.0)
+    return np.mean((std / nonzero(std.max(axis=0))) ** 2, axis=1) + JITTER

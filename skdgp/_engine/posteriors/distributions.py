@@ -16,10 +16,10 @@ from numpy.polynomial.hermite_e import hermegauss, hermevander
 from scipy.special import erfc, factorial, ndtri
 
 from skdgp._engine.backend.arrays import Array, Subset, namespace
+from skdgp._engine.backend.roots import rising_roots
 from skdgp._engine.backend.trees import cached_property
 from skdgp._engine.kernels.output_warping import OutputWarping
 
-BISECTIONS = 60
 N_NODES = 24  # of the Gauss–Hermite rule under an output warping
 NODES, WEIGHTS = hermegauss(N_NODES)
 WEIGHTS /= WEIGHTS.sum()
@@ -71,13 +71,14 @@ class Distribution(ABC):
         """The least and the greatest of its normals' quantiles at z stds."""
 
     def quantile(self, tail: float, side: int) -> ndarray:
-        """The y with that ``tail``, by bisection."""
-        low, high = self.bracket(-side * float(ndtri(tail)))
-        for _ in range(0 if np.array_equal(low, high) else BISECTIONS):
-            middle = (low + high) / 2
-            below = side * (self.tail(middle, side) - tail) > 0
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return (low + high) / 2
+        """The y with that ``tail``, sought on the normal score, which is nearly linear in y."""
+        z = float(ndtri(tail))
+        low, high = self.bracket(-side * z)
+        if np.array_equal(low, high):
+            return low
+        return rising_roots(
+            lambda y: side * (z - ndtri(self.tail(y, side).clip(1e-300, 1 - 1e-16))), low, high
+        )
 
 
 @dataclass

@@ -1,0 +1,144 @@
+"""How much each candidate is worth to a goal. Each rule returns rows of inputs, the best first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+from scipy.special import log_ndtr
+
+from skdgp._questions.variance_reduction import JITTER, nonzero, shortlist
+from skdgp.campaign._emulator import Emulator
+from skdgp.campaign._goals import Goal, Match, Optimum, Threshold
+from skdgp.campaign._policy import RUNS, SEARCH
+from skdgp.campaign._quantiles import Quantiles
+from skdgp.campaign._runs import Runs
+from skdgp.campaign._search import exceeding, greatest, sobol
+from skdgp.inverse import implausibility
+
+
+@dataclass(frozen=True)
+class Situation:
+    emulator: Emulator
+    runs: Runs
+    unseen: ndarray  # rows that are pending, or were run since the fit
+    is_new: Callable[[ndarray], ndarray]  # which rows may be run
+    rng: np.random.Generator
+
+    def quantiles(self, name: str | None, rows: ndarray) -> Quantiles:
+        """As if the unseen runs had given what is expected: Ginsbourger's kriging believer."""
+        factors = self.emulator.narrowing(name, rows, self.unseen)
+        return self.emulator.quantiles(name, rows).narrowed(factors)
+
+
+def ranked(goal: Goal, now: Situation) -> ndarray:
+    if isinstance(goal, Optimum):
+        return _for_optimum(goal, now)
+    if isinstance(goal, Threshold):
+        return _for_threshold(goal, now)
+    if isinstance(goal, Match):
+        return _for_match(goal, now)
+    space = now.runs.space
+    return _by_variance(now, space.numbers(sobol(SEARCH.particles, len(space), now.rng)))
+
+
+def believed_losses(goal: Optimum, emulator: Emulator, runs: Runs) -> ndarray:
+    """Of the runs. An output that is noisy counts by the model's mean, and not by a run's luck."""
+    columns = {}
+    for name in goal._outputs():
+        y, known = runs.column(name).copy(), runs.succeeded(name)
+        if known.sum() >= RUNS.noisy_runs or runs.replicates_differ:
+            mean = emulator.moments(name, runs.rows[known])[0].ravel()
+            if np.median(abs(mean - y[known])) > RUNS.least_noise * y[known].std():
+                y[known] = mean
+        columns[name] = y
+    return goal._losses_of(columns)
+
+
+def _for_optimum(goal: Optimum, now: Situation) -> ndarray:
+    """Expected improvement, times the chances of meeting each limit and of not crashing."""
+    emulator, runs, space = now.emulator, now.runs, now.runs.space
+    losses = believed_losses(goal, emulator, runs)
+    best = losses.min()
+    if len(now.unseen):
+        expected = {name: emulator.quantiles(name, now.unseen).middle for name in goal._outputs()}
+        best = min(best, goal._losses_of(expected).min())
+
+    def score(cube: ndarray) -> ndarray:
+        rows = space.numbers(cube)
+        total = np.log(emulator.success(rows))
+        for name, limits in goal._limits.items():
+            total += now.quantiles(name, rows).log_chance(*limits)
+        if best < np.inf:
+            own = now.quantiles(goal.output, rows)
+            total += (own if goal._sign > 0 else -own).log_improvement(best)
+        return np.where(now.is_new(rows), total, -np.inf)
+
+    leaders = space.cube(runs.rows[np.argsort(losses, kind="stable")[: SEARCH.leading_runs]])
+    return space.numbers(greatest(score, leaders, space.box(SEARCH.tail), now.rng)[0])
+
+
+def _in_region(
+    now: Situation, distance: Callable[[ndarray], ndarray], most: float
+) -> tuple[ndarray, ndarray]:
+    """A sample of the rows within ``most``, or else of the nearest, with their distances."""
+    space = now.runs.space
+
+    def score(cube: ndarray) -> ndarray:
+        rows = space.numbers(cube)
+        likely = now.emulator.success(rows) >= 0.5
+        return np.where(now.is_new(rows), -distance(rows) - 1e9 * ~likely, -np.inf)
+
+    cube, scores = exceeding(score, -most, len(space), now.rng)
+    return space.numbers(cube), -scores
+
+
+def _for_threshold(goal: Threshold, now: Situation) -> ndarray:
+    """The run that is most correlated with the rows that may be on the wrong side.
+
+    A row is so with the chance Φ(−U), where U is the threshold's distance in stds.
+    """
+
+    def distance(rows: ndarray) -> ndarray:
+        return abs(now.emulator.quantiles(goal.output, rows).score(goal.level))
+
+    rows, U = _in_region(now, distance, RUNS.doubtful)
+    chances = log_ndtr(-U.clip(max=30))
+    return _by_variance(now, rows, np.exp(chances - chances.max()))
+
+
+def _for_match(goal: Match, now: Situation) -> ndarray:
+    def distance(rows: ndarray) -> ndarray:
+        X, models = now.emulator.table(rows), now.emulator.models
+        each = [implausibility(models[name], X, *own) for name, own in goal._measured.items()]
+        return np.max(each, axis=0)
+
+    return _by_variance(now, _in_region(now, distance, goal._cutoff)[0])
+
+
+def _by_variance(now: Situation, rows: ndarray, doubts: ndarray | None = None) -> ndarray:
+    """By what a run takes from the rows' summed variance, or from their summed ``doubts``.
+
+    A row's doubt is taken to fall in proportion to its variance. Outputs count equally.
+    """
+    emulator = now.emulator
+    rows, first, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
+    success = emulator.success(rows)
+    parts = [own for name in emulator.models for own in emulator.parts(name, rows)]
+    if not parts:  # a field that is the same in all runs
+        return now.rng.permutation(rows)
+    models, shares = zip(*parts, strict=True)
+    if doubts is None:
+        variances = np.array([emulator.variance(model, rows) for model in models])
+        sizes = shares @ (variances / nonzero(variances.mean(1, keepdims=True))) + JITTER
+    else:
+        sizes = doubts[first] + JITTER
+    places, weights = shortlist(sizes * counts * success, SEARCH.shortlist, now.rng)
+    joint, before = emulator.joint(models, rows[places], now.unseen)
+    weights, n = weights * (counts * success)[places], len(places)
+    if doubts is not None:
+        weights = weights * sizes[places] / (before[0, :n] + JITTER)
+    gains = shares @ joint.gains(np.pad(weights, (0, len(now.unseen))))[:, :n] * success[places]
+    return rows[places[np.lexsort((-gains, success[places] < 0.5))]]
