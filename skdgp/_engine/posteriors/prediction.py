@@ -27,7 +27,7 @@ def _checked(values: ndarray) -> ndarray:
 
 
 def gathered(blocks: Iterable[Sequence[ndarray]], n_rows: int) -> list[ndarray]:
-    """Each block's arrays joined to those before it, with one block held at a time."""
+    """The blocks' arrays, each joined along the rows."""
     results: list[ndarray] = []
     start = 0
     for parts in blocks:
@@ -35,6 +35,7 @@ def gathered(blocks: Iterable[Sequence[ndarray]], n_rows: int) -> list[ndarray]:
         for result, part in zip(results, parts, strict=True):
             result[start : start + len(part)] = part
         start += len(parts[0])
+        del parts, part  # before the next block is computed
     return results
 
 
