@@ -12,22 +12,14 @@ The script also takes a larger file of runs, and the paper's settings::
 
     python plot_black_holes.py runs.csv.gz --paper --layers 2 3 --seeds 0 1 2
 
-The file is a table as a program or a spreadsheet saves it, with commas, semicolons, tabs or spaces
-between its cells, and decimal points or commas. Other columns and ``#`` comments are ignored.
+The file is any table that :func:`~skdgp.datasets.read_runs` takes. Other columns are ignored.
 
 The paper's own figures come from another simulator, COMPAS, so they are only a rough guide.
 """
 
 import argparse
-import csv
-import gzip
-import io
-import json
-import re
 import sys
 import time
-import zlib
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -35,7 +27,7 @@ import pandas as pd
 from sklearn.model_selection import train_test_split
 
 from skdgp import DeepGPRegressor
-from skdgp.datasets import load_black_holes
+from skdgp.datasets import load_black_holes, read_runs
 from skdgp.metrics import coverage, crps, nash_sutcliffe_efficiency
 from skdgp.plotting import EmulationDisplay
 
@@ -45,100 +37,19 @@ MIN_RUNS = 100
 PAPER = {2: (0.9431, 0.917), 3: (0.9576, 0.904)}  # NSE and coverage, by the number of layers
 
 
-def read_lines(path):
-    data = Path(path).read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
-    # This tells UTF-8, 16 and 32 apart. Other code pages differ only in text that is not used.
-    return re.split(r"\r*\n|\r", data.decode(json.detect_encoding(data), errors="replace"))
-
-
-def find_header(lines):
-    """Return the index of the line that names the columns, its separator, and those names."""
-    missing = NAMES
-    for index, line in enumerate(lines[:100]):
-        for separator in ",;\t| ":
-            cells = csv.reader([line.lstrip("# ")], delimiter=separator, skipinitialspace=True)
-            header = ["_".join(cell.lower().split()).strip("'\"") for cell in next(cells)]
-            missing = min(missing, [name for name in NAMES if name not in header], key=len)
-            if not missing:
-                if repeated := [name for name in NAMES if header.count(name) > 1]:
-                    raise ValueError(f"its header repeats the columns {', '.join(repeated)}")
-                return index, separator, header
-    raise ValueError(f"its header lacks the columns {', '.join(missing)}")
-
-
-def without_comment(line, separator):
-    """A spreadsheet's error, such as #N/A or ####, is a cell and starts no comment."""
-    if "#" not in line:
-        return line
-    first, more, _ = line.lstrip().partition(separator)
-    if not first.startswith("#"):
-        return re.sub(r'(?<=[\d.]) *#[^"]*$', "", line)
-    if separator == " ":  # where the first word of a comment looks like a cell
-        more = ""
-    is_cell = re.fullmatch(r"#[^\sa-z\d.+-][^\sa-z]*\s*", first) and (more or {*first} & {*"/!?"})
-    return line if is_cell else ""
-
-
-def as_numbers(cells, decimal):
-    """Return NaN for a cell that is no number, or is in doubt: 1.234 among decimal commas."""
-    if decimal == ",":
-        cells = cells.str.translate(str.maketrans(",.", ".,"))
-    odd = pd.to_numeric(cells, errors="coerce").isna()
-    plain = cells[odd].str.strip().str.replace("\N{MINUS SIGN}", "-")
-    grouped = plain.str.fullmatch(r"[+-]?[1-9]\d{0,2}(\W\d{3})+\.\d+")
-    plain[grouped] = plain[grouped].str.replace("[,' \xa0\u202f’]", "", regex=True)
-    # to_numeric can be wrong in the last digit, so it only says what is a number.
-    return cells.mask(odd, plain.where(pd.to_numeric(plain, errors="coerce").notna())).astype(float)
-
-
-def read_table(path):
-    """Return the columns in NAMES, indexed by their rows in the file."""
-    lines = read_lines(path)
-    start, separator, header = find_header(lines)
-    lines = [without_comment(line, separator) for line in lines[start + 1 :]]
-    width = max([len(header), *(len(line.split(separator)) for line in lines)])
-    blocks = pd.read_csv(
-        io.BytesIO("\n".join([*lines, "", ""]).encode()),
-        sep=r"\s+" if separator == " " else separator,
-        names=range(width),
-        dtype=object,
-        na_filter=False,
-        skip_blank_lines=False,
-        skipinitialspace=True,
-        chunksize=50_000,
-    )
-    tables, decimal = [], None
-    for block in blocks:
-        block.index += start + 2
-        filled = block != ""
-        if (beyond := filled.iloc[:, len(header) :].any(axis=1)).any():
-            raise ValueError(f"row {beyond.idxmax()} has more cells than the header")
-        cells = block.loc[filled.any(axis=1), map(header.index, NAMES)].set_axis(NAMES, axis=1)
-        if cells.empty:
-            continue
-        decimal = decimal or max(".,", key="".join(cells.to_numpy().ravel()).count)
-        table = cells.apply(as_numbers, decimal=decimal)
-        for row, column in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
-            raise ValueError(
-                f"row {cells.index[row]}, column {NAMES[column]}: expected a finite number such "
-                f"as 1234{decimal}5, got {cells.iat[row, column]!r}"
-            )
-        tables.append(table)
-    if (n_runs := sum(map(len, tables))) < MIN_RUNS:
-        raise ValueError(f"it has {n_runs} runs, and at least {MIN_RUNS} are needed")
-    return pd.concat(tables)
-
-
-def read_runs(path):
+def load(path):
     """Return X and y as ``load_black_holes`` does: with the separation as its log10."""
-    table = read_table(path)
+    runs = read_runs(path, columns=NAMES)
+    table = runs.apply(pd.to_numeric, errors="coerce").astype(float)
+    for i, j in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
+        raise ValueError(f"{path}: row {runs.index[i]}, column {NAMES[j]}: needs a finite number")
     if (bad := table["a_au"] <= 0).any():
         raise ValueError(
-            f"row {bad.idxmax()}, column a_au: must be positive. Give the separation in AU, not "
-            "its logarithm"
+            f"{path}: row {bad.idxmax()}, column a_au: must be positive. Give the separation in "
+            "AU, not its logarithm"
         )
+    if len(table) < MIN_RUNS:
+        raise ValueError(f"{path}: it has {len(table)} runs, and at least {MIN_RUNS} are needed")
     table["a_au"] = np.log10(table["a_au"])
     return table[NAMES[:-1]].to_numpy(), table[NAMES[-1]].to_numpy()
 
@@ -162,9 +73,9 @@ def main():
     if min(args.layers) < 1 or min(args.seeds) < 0:
         parser.error("--layers must be at least 1, and --seeds at least 0")
     try:
-        X, y = load_black_holes(return_X_y=True) if args.path is None else read_runs(args.path)
-    except (OSError, EOFError, ValueError, csv.Error, zlib.error) as error:
-        parser.error(f"cannot use {args.path}: {error}")
+        X, y = load_black_holes(return_X_y=True) if args.path is None else load(args.path)
+    except (ImportError, OSError, ValueError) as error:
+        parser.error(str(error))
 
     settings = {"conditioning": "inducing", "n_inducing": 100} if args.paper else {}
     held_out = 0.05 if args.paper else 0.1

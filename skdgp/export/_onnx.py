@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import json
 import os
-import secrets
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from skdgp._engine.backend import drafts
 from skdgp._engine.backend.modes import engine_mode
 from skdgp._engine.backend.trees import mapped
 from skdgp._engine.posteriors.nearest import NearestNeighborPosterior
@@ -78,16 +78,6 @@ def _json(entry: Any) -> str:
         )
 
     return json.dumps(entry, ensure_ascii=False, default=plain)
-
-
-def _write(path: Path, contents: bytes) -> None:
-    """All at once, so that an earlier file outlives any failure."""
-    draft = path.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        draft.write_bytes(contents)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def to_onnx(model: Any, path: str | os.PathLike[str], *, include_noise: bool = True) -> None:
@@ -159,4 +149,4 @@ def to_onnx(model: Any, path: str | os.PathLike[str], *, include_noise: bool = T
     set_model_props(graph, {key: _json(entry) for key, entry in metadata.items()})
     if reason := disagreement(contents := graph.SerializeToString(), inputs, noise):
         raise _refusal(reason)
-    _write(file, contents)
+    drafts.replace(Path(path), lambda draft: draft.write(contents))

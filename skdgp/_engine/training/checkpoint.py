@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skdgp._engine.backend import drafts
 from skdgp._engine.backend.notices import warn
 from skdgp._engine.training import checkpoint_file
 from skdgp._engine.training.checkpoint_file import Arrays
@@ -98,7 +99,7 @@ class Checkpoint:
     def _open(self) -> Arrays:
         """A path that cannot be written fails now, not an hour in."""
         arrays = self._claim(insist=self.copy is None)
-        checkpoint_file.sweep(self.path)
+        drafts.sweep(self.path)
         return arrays
 
     def key(self, stage: str, start: Arrays) -> str:

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import glob
 import hashlib
-import os
-import secrets
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from skdgp._engine.backend import drafts
+
 Arrays = dict[str, np.ndarray]
 
 FORMAT = 2
-TOKEN_BYTES = 8
 
 
 def _seal(arrays: Arrays) -> str:
@@ -39,43 +35,13 @@ def read(path: Path) -> Arrays | None:
     return None
 
 
-@contextmanager
-def _drafted(path: Path, arrays: Arrays) -> Iterator[Path]:
-    """The arrays on disk, under a name that no other writer has."""
-    draft = path.with_name(f"{path.name}.{secrets.token_hex(TOKEN_BYTES)}.partial")
-    try:
-        with draft.open("xb") as file:
-            np.savez(file, seal=_seal(arrays), **arrays)  # type: ignore[arg-type]
-            file.flush()
-            os.fsync(file.fileno())
-        yield draft
-    finally:
-        draft.unlink(missing_ok=True)
+def _writer(arrays: Arrays) -> drafts.Writer:
+    return lambda file: np.savez(file, seal=_seal(arrays), **arrays)  # type: ignore[arg-type]
 
 
 def create(path: Path, arrays: Arrays) -> None:
-    """Write the file unless there is one. Of several fits that try at once, one succeeds."""
-    while not os.path.lexists(path):
-        with _drafted(path, arrays) as draft, suppress(FileNotFoundError):  # swept: try again
-            try:
-                os.link(draft, path)
-            except OSError:  # the name is taken, or the file system has no hard links
-                if not os.path.lexists(path):
-                    draft.rename(path)
+    drafts.create(path, _writer(arrays))
 
 
 def replace(path: Path, arrays: Arrays) -> None:
-    while True:
-        with _drafted(path, arrays) as draft, suppress(FileNotFoundError):  # swept: try again
-            with suppress(OSError):
-                shutil.copymode(path, draft)
-            draft.replace(path)
-            return
-
-
-def sweep(path: Path) -> None:
-    """Remove the drafts of writers that were killed. One that lives makes another."""
-    token = "[0-9a-f]" * 2 * TOKEN_BYTES
-    for draft in path.parent.glob(f"{glob.escape(path.name)}.{token}.partial"):
-        with suppress(OSError):
-            draft.unlink()
+    drafts.replace(path, _writer(arrays))
