@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from time import process_time
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from skdgp._estimator.held_out import as_field
+from skdgp._estimator.held_out import as_field, as_outputs
 from skdgp._estimator.labels import in_order, names_of
 from skdgp._estimator.seeds import seed_from
 from skdgp._field_regressor import FieldRegressor
@@ -41,6 +42,8 @@ class Assessment:
     held: HeldOut
     remarks: list[str]  # on how the runs were held out
     seed: int
+    seconds: float  # of the processor's time, that the refits took
+    n_untested: int  # runs of rare levels, which stayed in every refit
 
     @property
     def is_field(self) -> bool:
@@ -76,12 +79,16 @@ class Assessment:
         return verdict.summary(self)
 
 
-def _discounted(model: Any, Y: ndarray) -> ndarray:
+def _discounted(model: Any, y: Any, Y: ndarray) -> ndarray:
     """``outliers_`` gives the rows, and not which of their outputs are meant."""
     if not len(model.outliers_):
         return np.zeros(Y.shape, dtype=bool)
     if not isinstance(model, FieldRegressor):
-        return np.column_stack([discounted(model, y, j) for j, y in enumerate(Y.T)])
+        given = np.asarray(as_outputs(y), dtype=np.float64).reshape(Y.shape)
+        mask = np.column_stack([discounted(model, own, j) for j, own in enumerate(given.T)])
+        if not mask.any():  # as the model has not kept its runs
+            mask[model.outliers_] = True
+        return mask & ~np.isnan(Y)
     from skdgp._field.outputs import blank_sentinels
 
     with recorded_warnings():
@@ -122,7 +129,7 @@ def assess(
         y = y[list(known)]
     names = [str(name) for name in y.columns] if y.ndim == 2 else [str(y.name or "y")]
     Y, rng = as_field(y).reshape(len(y), -1), np.random.default_rng(seed)
-    noise, wild = _known_noise(params.get("noise_variance"), y, Y.shape), _discounted(model, Y)
+    noise, wild = _known_noise(params.get("noise_variance"), y, Y.shape), _discounted(model, y, Y)
 
     rows = some_of(np.arange(len(X)), FOLDS.most_runs, rng)
     table = Table.of(model, X.iloc[rows])
@@ -131,7 +138,7 @@ def assess(
     of_setting, n_refits = dealt(distinct, np.bincount(setting, usable) > 0, [*table.levels], rng)
     fold = of_setting[setting]
 
-    folds, found, refusals = [], [], []
+    folds, found, refusals, start = [], [], [], process_time()
     for k in range(n_refits):
         seen, out = rows[fold != k], some_of(np.flatnonzero(fold == k), FOLDS.most_tested, rng)
         try:
@@ -158,14 +165,15 @@ def assess(
     if lone := int(np.sum(usable & (fold == NEVER))):
         remarks.append(
             f"{counted(lone, 'run')} could not be held out, because no other run would have shown "
-            "the same category. Predictions for such rare categories are untested."
+            "the same category."
         )
     if refusals:
         remarks.append(
             f"{len(refusals)} of the {n_refits} refits could not be made, so their runs are not "
             f"scored. The reason: {refusals[0]}"
         )
-    return Assessment(model, X, Y, names, wild, table, folds, held, remarks, seed)
+    seconds = process_time() - start
+    return Assessment(model, X, Y, names, wild, table, folds, held, remarks, seed, seconds, lone)
 
 
 def _method(n_runs: int, folds: list[tuple[ndarray, ndarray]]) -> str:

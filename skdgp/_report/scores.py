@@ -29,9 +29,10 @@ class Score:
     spread: float = math.nan  # the std of the runs
     median_error: float = math.nan
     median_spread: float = math.nan  # the median error of predicting the runs' median
+    gain: float = math.nan  # on guessing the mean, in squared error, over its standard error
     crps: float = math.nan
     coverages: tuple[float, ...] = (math.nan,) * len(LEVELS)
-    effective_runs: float = math.nan  # independent ones, that would tell as much of the coverage
+    effective_runs: tuple[float, ...] = ()  # independent ones, that would tell as much of each
     noise: float = math.nan  # its std, as the refits have it
     measured_noise: float = math.nan  # as it was given, or as replicates show it
     worst_share: float = math.nan  # of the squared error, that one run has
@@ -50,10 +51,10 @@ class Score:
     def coverage(self) -> float:
         return self.coverages[LEVELS.index(COVERAGE)]
 
-    @property
-    def coverage_range(self) -> tuple[float, float]:
-        """Clopper and Pearson's interval for the true coverage."""
-        inside, outside = self.effective_runs * np.array([self.coverage, 1 - self.coverage])
+    def coverage_range(self, level: float = COVERAGE) -> tuple[float, float]:
+        """Clopper and Pearson's interval for the true coverage at one of ``LEVELS``."""
+        share, n = self.coverages[LEVELS.index(level)], self.effective_runs[LEVELS.index(level)]
+        inside, outside = n * share, n * (1 - share)
         tail = (1 - VERDICT.confidence) / 2
         return (
             float(beta.ppf(tail, inside, outside + 1)) if inside else 0.0,
@@ -112,9 +113,13 @@ def scored(name: str, columns: slice, Y: ndarray, discounted: ndarray, held: Hel
         return Score(name, columns)
     setting = np.unique(held.setting[runs], return_inverse=True)[1]
     errors, misses, present = Y - mean, held.misses[:, columns], Y[:, used.any(0)]
-    inside = used & (misses <= LEVELS.index(COVERAGE))
+    counts, *inside = (
+        np.bincount(setting, np.sum(used & (misses <= k), 1)[runs])
+        for k in (len(LEVELS), *range(len(LEVELS)))
+    )
     rmse, known = float(rms(errors)), float(rms(held.known_noise[:, columns][used]))
-    squares = np.nansum((errors / (rmse or 1.0)) ** 2, 1)
+    squares, guesses = (np.nansum((own / (rmse or 1.0)) ** 2, 1) for own in (errors, deviations(Y)))
+    gains = np.bincount(setting, (guesses - squares)[runs])
     return Score(
         name,
         columns,
@@ -124,11 +129,10 @@ def scored(name: str, columns: slice, Y: ndarray, discounted: ndarray, held: Hel
         spread=float(rms(deviations(Y))),
         median_error=float(np.median(np.abs(errors[used]))),
         median_spread=float(np.nanmedian(np.abs(present - np.nanmedian(present, 0)))),
+        gain=float(gains.sum() / rms(gains) / np.sqrt(len(gains))) if gains.any() else 0.0,
         crps=crps(Y[used], mean[used], held.std[:, columns][used]),
-        coverages=tuple(float(np.mean(misses[used] <= k)) for k in range(len(LEVELS))),
-        effective_runs=effective_runs(
-            *(np.bincount(setting, own[runs].sum(1)) for own in (inside, used))
-        ),
+        coverages=tuple(float(own.sum() / counts.sum()) for own in inside),
+        effective_runs=tuple(effective_runs(own, counts) for own in inside),
         noise=float(rms(held.noise[:, columns][used])),
         measured_noise=max(known, _replicate_noise(Y[runs], setting)),
         worst_share=float(squares.max() / used.sum()),

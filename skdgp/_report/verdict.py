@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from skdgp._report.assessment import Assessment
 
 PROMISED = percent(COVERAGE)
+PROMISE = f"Predictions come with intervals that promise to contain {PROMISED} of new runs."
 LINE_WIDTH = 88
 
 
@@ -35,6 +36,7 @@ class Accuracy(Enum):
 class Intervals(Enum):
     HOLD = "hold"
     WIDE = "hold, with room to spare"
+    LIKELY = "seem to hold"
     SLIGHT = "are a little too narrow"
     DOUBTFUL = "may be too narrow"
     NARROW = "are too narrow"
@@ -51,8 +53,10 @@ HEADLINES = {
     Accuracy.UNTESTED: "There are too few runs to judge the emulator",
     Accuracy.CONSTANT: "The output never changes",
 }
+GOOD = (Accuracy.ACCURATE, Accuracy.FAIR)
 UNJUDGED = (Accuracy.UNTESTED, Accuracy.CONSTANT)
 UNLEARNT = (Accuracy.NOTHING, Accuracy.CONSTANT)
+HOLDING = (Intervals.HOLD, Intervals.WIDE, Intervals.LIKELY)
 TOO_NARROW = (Intervals.DOUBTFUL, Intervals.NARROW)
 
 
@@ -76,7 +80,7 @@ def accuracy_of(score: Score) -> Accuracy:
         return Accuracy.UNTESTED
     if score.relative_error <= VERDICT.fair:
         return Accuracy.ACCURATE if score.relative_error <= VERDICT.accurate else Accuracy.FAIR
-    if score.relative_error < VERDICT.rough:
+    if score.relative_error < VERDICT.rough or score.gain > VERDICT.sure_gain:
         return Accuracy.NOISY if _explains(score.measured_noise, score) else Accuracy.ROUGH
     uneven = score.median_error < VERDICT.uneven * score.median_spread
     return Accuracy.UNEVEN if uneven else Accuracy.NOTHING
@@ -86,14 +90,21 @@ def intervals_of(score: Score) -> Intervals:
     """With few runs they can be shown to fail, though not to hold."""
     if not score.n_runs or accuracy_of(score) is Accuracy.CONSTANT:
         return Intervals.UNTESTED
-    (low, high), poor = score.coverage_range, score.coverage < VERDICT.poor_coverage
+    (low, high), poor = score.coverage_range(), score.coverage < VERDICT.poor_coverage
     if high < COVERAGE:
         return Intervals.NARROW if poor else Intervals.SLIGHT
     if score.n_settings < VERDICT.fewest_settings:
         return Intervals.UNTESTED
     if poor:
         return Intervals.DOUBTFUL
-    return Intervals.WIDE if low > COVERAGE else Intervals.HOLD
+    if low < VERDICT.confirmed_coverage:
+        return Intervals.LIKELY
+    roomy = score.coverage_range(VERDICT.wide_level)[0] > VERDICT.wide_level
+    return (
+        Intervals.WIDE
+        if low > COVERAGE or (roomy and score.coverage > COVERAGE)
+        else Intervals.HOLD
+    )
 
 
 def _how_accurate(score: Score, unit: str | None) -> Iterator[str]:
@@ -124,15 +135,21 @@ def _how_accurate(score: Score, unit: str | None) -> Iterator[str]:
         )
 
 
-def _of_outputs(own: Assessment) -> Iterator[str]:
-    """A field's pooled error hides the outputs that vary little."""
+def _laggards(own: Assessment) -> list[str]:
+    """The outputs of a field that its pooled error hides, as they vary little. The worst first."""
+    if not own.is_field or accuracy_of(own.scores[0]) not in GOOD:
+        return []
     errors, spreads = own.by_output
+    ratios = np.divide(errors, spreads, out=np.zeros(len(errors)), where=spreads > 0)
+    return [own.names[j] for j in np.argsort(-ratios)[: np.sum(ratios > VERDICT.fair)]]
+
+
+def _of_outputs(own: Assessment) -> Iterator[str]:
     yield f"These figures pool all {len(own.names):,} outputs."
-    poor = np.flatnonzero((spreads > 0) & (errors >= VERDICT.rough * spreads))
-    if len(poor) and accuracy_of(own.scores[0]) is not Accuracy.NOTHING:
+    if names := _laggards(own):
         yield (
-            f"For {len(poor):,} of them ({listed([own.names[j] for j in poor])}), it does about as "
-            "well as guessing the average."
+            f"For {len(names):,} of them, the error is over {percent(VERDICT.fair)} of their own "
+            f"spread: {listed(names)}."
         )
 
 
@@ -140,14 +157,15 @@ def _whether_they_hold(score: Score, is_field: bool) -> Iterator[str]:
     if not score.n_runs or accuracy_of(score) is Accuracy.CONSTANT:
         yield "There is nothing to check them against."
         return
-    state, (low, high) = intervals_of(score), score.coverage_range
+    state, (low, high) = intervals_of(score), score.coverage_range()
     share = percent(score.coverage)
     inside = f"{round(score.coverage * score.n_runs):,} of the {score.n_runs:,} unseen runs"
     inside = f"{share} of the unseen values" if is_field else f"{inside} ({share})"
-    yield f"The {PROMISED} intervals contained {inside}."
+    yield f"{PROMISE} They contained {inside}."
     yield {
-        Intervals.HOLD: f"That agrees with {PROMISED}.",
-        Intervals.WIDE: "They are wider than they need be, which errs on the safe side.",
+        Intervals.HOLD: "That agrees with the promise.",
+        Intervals.WIDE: "They tend to be wider than they need be, which errs on the safe side.",
+        Intervals.LIKELY: "That agrees with the promise, but it takes more runs to be sure.",
         Intervals.SLIGHT: "That is slightly fewer than promised.",
         Intervals.DOUBTFUL: "That is fewer than promised, though it could be chance.",
         Intervals.NARROW: "That is too few to be chance: the emulator is too sure of itself.",
@@ -157,7 +175,7 @@ def _whether_they_hold(score: Score, is_field: bool) -> Iterator[str]:
         f"Allowing for the number of runs, the true share lies between {percent(low)} and "
         f"{percent(high)}."
     )
-    if accuracy_of(score) is Accuracy.NOTHING and state not in TOO_NARROW:
+    if accuracy_of(score) is Accuracy.NOTHING and state in HOLDING:
         yield "They hold only by being about as wide as the output's whole spread."
 
 
@@ -171,7 +189,7 @@ def _span(shares: Sequence[float]) -> str:
 
 
 def _of_several(scores: Sequence[Score]) -> tuple[list[str], list[str]]:
-    accuracy, intervals = [], []
+    accuracy, intervals = [], [PROMISE]
     for grade, group in _grouped(scores, accuracy_of).items():
         sentence = f"{grade.value.capitalize()}: {listed([own.name for own in group])}"
         if grade not in UNJUDGED:
@@ -182,7 +200,7 @@ def _of_several(scores: Sequence[Score]) -> tuple[list[str], list[str]]:
         sentence = f"For {listed([own.name for own in group])}, they {state.value}"
         if state is not Intervals.UNTESTED:
             shares = _span([own.coverage for own in group])
-            sentence += f": the {PROMISED} intervals contained {shares} of the unseen runs"
+            sentence += f": they contained {shares} of the unseen runs"
         intervals.append(f"{sentence}.")
     return accuracy, intervals
 
@@ -198,7 +216,10 @@ def _step(score: Score) -> tuple[str, bool]:
     if grade is Accuracy.UNTESTED:
         return "Make more runs before you rely on it.", True
     if grade is Accuracy.ACCURATE:
-        return "If that error is small enough for you, use it within the range of the runs.", False
+        return (
+            "If that error is small enough for you, use it for inputs like those of the runs.",
+            False,
+        )
     if _explains(score.measured_noise, score):
         return (
             "Most of the error is noise in the runs themselves, which no emulator can predict. "
@@ -243,10 +264,12 @@ def _advice(own: Assessment) -> tuple[list[str], bool]:
             f"A usual start for {counted(n_inputs, 'input')} is {usual:,} runs, and there are "
             f"results from {n_runs:,}."
         )
+    if own.n_untested:
+        advice.append("Add runs of the rarest categories, whose predictions could not be tested.")
     if own.failed.mean() >= VERDICT.many_failures:
         advice.append(
-            f"{own.failed.sum():,} of the {len(own.Y):,} runs failed. The scores say nothing of "
-            "inputs at which runs fail."
+            f"Mind that {own.failed.sum():,} of the {len(own.Y):,} runs failed: the scores say "
+            "nothing of inputs at which runs fail."
         )
     return advice, wants_runs
 
@@ -259,9 +282,9 @@ def _of_discounted(own: Assessment, units: Mapping[str, str]) -> Iterator[str]:
         "outliers or fill values."
     )
     if scores := [score for score in own.scores if score.n_discounted]:
-        errors = [
-            amount(s.rmse_with_discounted, units.get(s.name)) + f" in {s.name}" for s in scores
-        ]
+        errors = [amount(s.rmse_with_discounted, units.get(s.name)) for s in scores]
+        if len(own.scores) > 1:
+            errors = [f"{error} for {s.name}" for error, s in zip(errors, scores, strict=True)]
         yield f"If those values are real, the typical error is {listed(errors)}."
 
 
@@ -276,9 +299,11 @@ def verdict_of(own: Assessment, units: Mapping[str, str]) -> Verdict:
         intervals = [*_whether_they_hold(scores[0], own.is_field)]
     else:
         accuracy, intervals = _of_several(scores)
-    good = [grade in (Accuracy.ACCURATE, Accuracy.FAIR) for grade in grades]
-    headline = _headline(grades, states, sum(good))
-    if all(good) and not set(states) & {*TOO_NARROW, Intervals.SLIGHT}:
+    headline = _headline(grades, states)
+    if len(_laggards(own)) > VERDICT.most * np.sum(own.by_output[1] > 0):
+        grades = [Accuracy.ROUGH]
+        headline = headline.replace(".", " only for the outputs that vary most.", 1)
+    if set(grades) <= {*GOOD} and set(states) <= {*HOLDING}:
         tone = "good"
     else:
         tone = "bad" if set(grades) <= {*UNLEARNT, *UNJUDGED} else "mixed"
@@ -287,10 +312,10 @@ def verdict_of(own: Assessment, units: Mapping[str, str]) -> Verdict:
     )
 
 
-def _headline(grades: list[Accuracy], states: list[Intervals], n_good: int) -> str:
+def _headline(grades: list[Accuracy], states: list[Intervals]) -> str:
     if len(set(grades)) == 1:
         start = HEADLINES[grades[0]]
-    elif n_good:
+    elif n_good := sum(grade in GOOD for grade in grades):
         share = "all" if n_good == len(grades) else f"{n_good} of the"
         least = "at least fairly " * (Accuracy.FAIR in grades)
         start = f"The emulator is {least}accurate for {share} {len(grades)} targets"
@@ -298,28 +323,21 @@ def _headline(grades: list[Accuracy], states: list[Intervals], n_good: int) -> s
         start = f"The emulator has not proved accurate for any of the {len(grades)} targets"
     checked = [state for state in states if state is not Intervals.UNTESTED]
     worst = max(checked, key=list(Intervals).index, default=None)
-    if worst in (Intervals.HOLD, Intervals.WIDE):
-        return f"{start}." if set(grades) <= {*UNLEARNT} else f"{start}. Its intervals hold."
-    if worst is None:
+    if worst is None or (set(grades) <= {*UNLEARNT} and worst in HOLDING):
         return f"{start}."
+    if worst in HOLDING:
+        return f"{start}. Its intervals {'seem to hold' if worst is Intervals.LIKELY else 'hold'}."
     return f"{start}. {'Its' if len(set(checked)) == 1 else 'Some of its'} intervals {worst.value}."
 
 
-SCORE_HEADER = ("Target", "Runs", "RMSE", "Spread", "RMSE / spread", "R²", "CRPS", f"In {PROMISED}")
+SCORE_HEADER = ("Target", "RMSE", "RMSE / spread", f"In {PROMISED}", "R²", "CRPS", "Spread", "Runs")
 
 
 def score_cells(score: Score) -> list[str]:
-    """Under ``SCORE_HEADER``."""
+    """Under ``SCORE_HEADER``. R² is 1 only if there is no error."""
     r2 = f"{min(score.r2, 0.9999 if score.rmse else 1):.4f}" if score.r2 > -10 else number(score.r2)
-    sizes = number(score.rmse), number(score.spread), percent(score.relative_error)
-    return [
-        score.name,
-        f"{score.n_runs:,}",
-        *sizes,
-        r2,
-        number(score.crps),
-        percent(score.coverage),
-    ]
+    first = number(score.rmse), percent(score.relative_error), percent(score.coverage)
+    return [score.name, *first, r2, number(score.crps), number(score.spread), f"{score.n_runs:,}"]
 
 
 def summary(own: Assessment) -> str:

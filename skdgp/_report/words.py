@@ -26,13 +26,15 @@ def percent(share: float) -> str:
     """It is 0% or 100% only if it is exactly that."""
     if math.isnan(share):
         return "–"
+    if 0 < share < 1e-5:
+        return "under 0.001%"
     if 0.99 < share < 1:
         return f"{min(100 * share, 99.9):.1f}%"
     return f"{number(100 * share, 2 if share < 1 else 3)}%"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
 
 
 def listed(names: Sequence[str]) -> str:

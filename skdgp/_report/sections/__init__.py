@@ -1,0 +1,1 @@
+"""The parts of the page that follow the verdict. Each yields its paragraphs, tables and plots."""
