@@ -28,6 +28,11 @@ _NUMBERS = {
     )
     for mark, other in (MARKS, MARKS[::-1])
 }
+_NEARLY_A_NUMBER = re.compile(
+    r"[(<>~$€£]\s*-?\d[\d.,]*\)?"  # (2.5), <0.1, $30
+    r"|[+\-−]?\d+(?:[.,]\d+\s*[^\d\s.,]\S*| [^\d\s]{1,3}|-)"  # 2.5mm, 120 MPa, 25-
+    r"|#[A-Z]{3,}(?:/0)?[!?]|#{3,}|\*{3,}"  # a spreadsheet's error, and Fortran's overflow
+)
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -44,6 +49,11 @@ _DATE = re.compile(
 def is_missing(cell: str) -> bool:
     """In a column of numbers or dates. Among text, only an empty cell is."""
     return bool(_NO_VALUE.fullmatch(cell))
+
+
+def is_nearly_a_number(cell: str) -> bool:
+    """Whether a cell that no reading fits was probably meant for a number, and not a level."""
+    return bool(_NEARLY_A_NUMBER.fullmatch(cell))
 
 
 def is_grouped(cell: str, mark: str) -> bool:

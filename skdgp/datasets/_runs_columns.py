@@ -19,6 +19,7 @@ from skdgp.datasets._runs_cells import (
     TRUTH,
     is_grouped,
     is_missing,
+    is_nearly_a_number,
     readings_of,
 )
 
@@ -62,6 +63,7 @@ class Column:
 
     def __init__(self, name: str) -> None:
         self.name, self.filled = name, 0
+        self.near_misses = 0  # cells such as 2.5 mm
         self.fits: Counter[str] = Counter()  # the cells that each reading fits
         self.misfits: dict[str, tuple[int, str]] = {}  # the first place that it does not
         self.doubt: tuple[int, str] | None = None  # the first that two readings take differently
@@ -91,6 +93,7 @@ class Column:
             return
         found = readings_of(cell)
         self.filled += count
+        self.near_misses += count * (not found and is_nearly_a_number(cell))
         for name in found:
             self.fits[name] += count
         self._misses([*found], place)
@@ -119,7 +122,7 @@ class Conventions:
     def reading(self, column: Column, kind: Sequence[str] | None = None) -> str:
         """Of this kind if one is given. Otherwise it is text, unless half of its cells are not."""
         best = max(kind or READINGS, key=column.fits.__getitem__)
-        if kind is None and 2 * column.fits[best] < column.filled:
+        if kind is None and 2 * (column.fits[best] + column.near_misses) < column.filled:
             return TEXT
         if place := column.misfits.get(best):
             expected = _EXPECTED.get(best, "a date like the others, or such as 2024-01-31")

@@ -139,6 +139,7 @@ def sheets_of(file: IO[bytes]) -> list[str]:
 
 def _text(value: Any) -> str:
     text = "" if value is None else unicodedata.normalize("NFC", str(value).strip())
+    text = re.sub(r"\r\n?", "\n", text)
     in_doubt = isinstance(value, float) and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text)
     return text + "0" if in_doubt else text  # which can no longer be read as thousands
 

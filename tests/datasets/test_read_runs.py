@@ -188,6 +188,8 @@ def test_a_bad_cell_is_named_by_its_row_and_column(read, cell, column, row):
         ("a\n24/01/31\n", r"2024-01-31 \(ymd\)"),
         ("a\n13/01/2024\n14/01/2024\n01/15/2024\n", "row 4, column a: expected a date"),
         ("a\n2024-01-01\n2024-02-30\n", "row 3, column a: expected a date"),
+        ("a,y\n2.5 mm,1\n3 mm,2\n2.5 mm,3\n", "row 2, column a: .*'2.5 mm'.*categorical"),
+        ("a,y\n1.5,1\n(2.5),2\n(3.5),3\n", "row 3, column a"),
         ("id,y\nr1,oops\nr2,3\nr3,4\nr4,5\n", "row 2, column y"),
         ("a,b,y\ntin,x,failed\ntin,z,1\ntin,x,2\n", "row 2, column y"),
         ("a,b,y\n1,1,-\n1,2,3\n2,1,4\n", "row 2, column y"),

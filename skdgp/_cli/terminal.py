@@ -1,0 +1,153 @@
+"""All that the user sees: results on standard output, and the rest on standard error."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO
+
+FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141  # the last two as a shell gives them
+MOST_WARNINGS = 20
+LOG_INTERVAL = 15.0  # seconds between lines of progress, where they cannot be redrawn
+
+# The library's arguments, as its messages name them, and the flags that set them.
+_FLAGS = {
+    r"`categorical`|categorical_features": "--categorical",
+    r"`decimal`": "--decimal",
+    r"`date_order`": "--date-order",
+    r"`sheet`": "--sheet",
+    r"target_bounds": "--bounds",
+    r"periodic_features": "--period",
+    r"skdgp\.FieldRegressor is far quicker.*": "a pattern such as --target 'u_*' is far quicker.",
+    r"skdgp\.diagnostics\.extrapolation tells how far": "skdgp predict flags whether",
+    r"predict_failure": "skdgp predict",
+    r"Fit it with conditioning=[^.]*\. ": "",
+    r"to_onnx\(distill\(model\), path\).*": "add --distill.",
+    r"Pass an X that covers .*": "Use skdgp predict where that is too much.",
+    r"(?<=['\"]) of X\b": "",
+}
+
+
+class UsageError(ValueError):
+    """A mistake in the arguments themselves."""
+
+
+def is_watched() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def _tell(text: str, end: str = "\n") -> None:
+    """With nowhere left to complain, the status must do."""
+    if sys.stderr is not None:
+        with suppress(OSError):
+            print(text, end=end, file=sys.stderr, flush=True)
+
+
+def say(text: str) -> None:
+    """One line, whatever the names in it hold."""
+    line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.split()))
+    _tell("\r" * is_watched() + line)
+
+
+def show(text: str) -> None:
+    print(text, flush=True)
+
+
+def _plain(message: object) -> str:
+    text = str(message)
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    return text
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[..., None]]:
+    """A count that is redrawn in a terminal, and is now and then a line in a log."""
+    began = last = time.monotonic()
+    drawn = ""
+
+    def reached(done: int, total: int = 0) -> None:
+        nonlocal last, drawn
+        now, line = time.monotonic(), f"{label}: {done:,}" + f" of {total:,}" * (total > 0)
+        if 0 < done < total:
+            minutes, seconds = divmod(round((now - began) * (total / done - 1)), 60)
+            line += f", about {minutes}:{seconds:02d} left"
+        if is_watched():
+            _tell("\r" + (drawn := line.ljust(len(drawn))), "")
+        elif now - last >= LOG_INTERVAL:
+            last = now
+            _tell(line)
+
+    if is_watched():
+        _tell(drawn := f"{label}...", "")
+    try:
+        yield reached
+    finally:
+        if drawn:
+            _tell(f"\r{' ' * len(drawn)}\r", "")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    said: set[str] = set()
+
+    def warn(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := _plain(message)) not in said and len(said) <= MOST_WARNINGS:
+            said.add(text)
+            say(f"Warning: {text}" if len(said) <= MOST_WARNINGS else "More warnings are left out.")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        for for_developers in (DeprecationWarning, FutureWarning, ImportWarning, ResourceWarning):
+            warnings.simplefilter("ignore", for_developers)
+        warnings.showwarning = warn
+        yield
+
+
+def cause_of(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return _plain(error) or "there is not enough memory"
+    if isinstance(error, ValueError | ImportError | OSError):
+        return _plain(error)
+    return f"{type(error).__name__}: {_plain(error)}"
+
+
+def _drop_unwritten(stream: TextIO | None) -> None:
+    """Or Python would fail on it again as it exits, with words and a status of its own."""
+    if stream is not None:
+        try:
+            stream.flush()
+        except OSError:
+            with suppress(OSError), open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def status_of(work: Callable[[], None]) -> int:
+    """Whatever stops the work becomes one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with _plain_warnings():
+            work()
+        print(end="", flush=True)
+        return 0
+    except KeyboardInterrupt:
+        say("skdgp: interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        say("skdgp: stopped, because the pipe that it wrote to was closed")
+        return PIPE_CLOSED
+    except Exception as error:
+        say(f"skdgp: error: {cause_of(error)}")
+        return MISUSED if isinstance(error, UsageError) else FAILED
+    finally:
+        _drop_unwritten(sys.stdout)
+        _drop_unwritten(sys.stderr)
