@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from skdgp import __version__
-from skdgp._cli.terminal import UsageError
+from skdgp._cli.terminal import UsageError, show
 
 EXAMPLES = """\
 examples:
@@ -50,6 +50,9 @@ examples:
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
+    def print_help(self, file: object = None) -> None:
+        show(self.format_help().rstrip())  # argparse would hide a failure to write
 
     def error(self, message: str) -> NoReturn:
         if re.match("unrecognized arguments: [^-]", message):

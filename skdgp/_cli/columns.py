@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -37,7 +37,7 @@ class Runs:
     noise_variance: Any  # a frame like Y, or None
     labels: list[str]  # of the runs
     units: dict[str, str]
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]  # for the user, on what was made of the file
 
 
 def _is_pattern(entry: str, names: Sequence[str]) -> bool:
@@ -168,11 +168,12 @@ def runs_of(file: RunsFile, args: Namespace) -> Runs:
         targets = left if is_field else left[-1:]
     if not targets:
         raise UsageError("no column is left for the target. Name it in --target")
-    if both := [name for name in targets if name in {*others, *categorical}]:
-        raise UsageError(f"{both[0]} is a target, so no other flag may give it a part to play")
+    if both := sorted({*targets} & {*others, *categorical}):
+        raise UsageError(f"{both[0]} is a target, so it cannot also be ignored, an input or noise")
     if (is_field := is_field and len(targets) > 1) and noises:
         raise UsageError("a field takes no known noise. List the targets, or leave the noise out")
-    chosen = [name for name in inputs or names if name not in {*ignored, *noisy, *targets}]
+    taken = {*ignored, *noisy, *targets}
+    chosen = [name for name in inputs or names if name not in taken]
 
     kinds: dict[int, Sequence[str] | None] = dict.fromkeys(file.places(chosen))
     kinds |= dict.fromkeys(file.places([*targets, *noisy]), MARKS)

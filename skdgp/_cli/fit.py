@@ -69,7 +69,7 @@ def _estimator(args: Namespace, runs: Runs) -> Any:
 
 
 def _refuse_beyond(bounds: dict[str, Any], Y: Any) -> None:
-    """The library's refusal counts the runs from 0. This names the worst, by its row in the file."""
+    """The library counts the runs from 0. This names the worst, by its row in the file."""
     low, high = np.array([bounds.get(name, (None, None)) for name in Y], dtype=float).T
     beyond = np.fmax(low - Y, Y - high)
     worst = np.nanmax(beyond.to_numpy(), initial=0)
@@ -155,7 +155,7 @@ def run(args: Namespace) -> None:
             "are true, add --keep-outliers. If they mark failed runs, empty those cells."
         )
         say(runs.notes[-1])
-    show(f"\n{_structure(model, runs)}\n")
+    show(_structure(model, runs))
     try:
         if not args.no_scores:
             _judge(args, model, runs, y, params)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -14,7 +14,7 @@ import pandas as pd
 
 from skdgp._cli.columns import refuse
 from skdgp._estimator.description import describe
-from skdgp.datasets._runs_cells import MARKS, ORDERS, readings_of
+from skdgp.datasets._runs_cells import MARKS, ORDERS, is_missing, readings_of
 from skdgp.datasets._runs_columns import TEXT, Conventions, plain_cells, values_of
 from skdgp.datasets._runs_file import Block, RunsFile
 
@@ -42,6 +42,8 @@ class _Levels:
     def _level(self, cell: str) -> Any:
         if cell in self.written:
             return self.written[cell]
+        if is_missing(cell) and "" in self.written:
+            return self.written[""]
         meanings = _meanings(cell)
         alike = [level for level, own in self.meanings if own & meanings]
         return alike[0] if len(alike) == 1 else cell or None
@@ -52,9 +54,14 @@ class _Levels:
 
 
 class Inputs:
-    """A first pass over the whole file settles how each column is read, in every block alike."""
+    """A first pass over the whole file settles how each column is read, in every block alike.
 
-    def __init__(self, file: RunsFile, model: Any, args: Namespace, each: Any) -> None:
+    ``each`` is told how many rows that pass has seen.
+    """
+
+    def __init__(
+        self, file: RunsFile, model: Any, args: Namespace, each: Callable[[int], None]
+    ) -> None:
         known = describe(model)
         self.names, self.has_names = input_names(model), hasattr(model, "feature_names_in_")
         self.places = file.places(self.names)

@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -67,17 +68,22 @@ class Column:
         self.fits: Counter[str] = Counter()  # the cells that each reading fits
         self.misfits: dict[str, tuple[int, str]] = {}  # the first place that it does not
         self.doubt: tuple[int, str] | None = None  # the first that two readings take differently
+        self.thousands: dict[
+            str, tuple[int, str]
+        ] = {}  # the first of those that a mark would group
         self.gap: tuple[int, str] | None = None  # the first without a value
         self.grouped: set[str] = set()  # decimal marks that it has surely shown with thousands
 
     def add(self, rows: Sequence[int], cells: Sequence[str]) -> None:
-        if "," in self.misfits and _are_plain(cells):  # nothing is left to learn but the counts
-            filled = len(cells) - cells.count("")
-            self.filled, self.fits["."] = self.filled + filled, self.fits["."] + filled
+        fitting = ["."] if "," in self.misfits else MARKS
+        if _are_plain(cells) and ("," in self.misfits or "." not in "".join(cells)):
+            filled = len(cells) - cells.count("")  # and nothing else is left to learn
+            self.filled += filled
+            self.fits.update(dict.fromkeys(fitting, filled))
             if filled < len(cells):
                 self.gap = self.gap or (rows[cells.index("")], "")
             if filled:
-                self._misses(["."], next(own for own in zip(rows, cells, strict=True) if own[1]))
+                self._misses(fitting, next(own for own in zip(rows, cells, strict=True) if own[1]))
             return
         first = dict(zip(reversed(cells), reversed(rows), strict=True))
         for cell, count in Counter(cells).items():
@@ -97,10 +103,12 @@ class Column:
         for name in found:
             self.fits[name] += count
         self._misses([*found], place)
+        grouping = [mark for mark in MARKS if mark in found and is_grouped(cell, mark)]
         if len({*found.values()}) > 1:
             self.doubt = self.doubt or place
+            self.thousands = dict.fromkeys(grouping, place) | self.thousands
         elif len(found) == 1:
-            self.grouped |= {mark for mark in MARKS if mark in found and is_grouped(cell, mark)}
+            self.grouped.update(grouping)
 
     def error(self, place: tuple[int, str], problem: str) -> ValueError:
         return ValueError(f"row {place[0]}, column {self.name}: {problem}")
@@ -134,28 +142,36 @@ class Conventions:
             return self._mark(column)
         return self._order(column) if best in ORDERS else best
 
-    def _shown(self, kind: Sequence[str]) -> set[str]:
+    @cached_property
+    def _shown(self) -> set[str]:
         """The readings that some column leaves no doubt of."""
-        return {sure[0] for own in self.columns if len(sure := own.sure(kind)) == 1}
+        found = (own.sure(kind) for own in self.columns for kind in (MARKS, ORDERS))
+        return {sure[0] for sure in found if len(sure) == 1}
+
+    @cached_property
+    def _grouped(self) -> set[str]:
+        return {mark for own in self.columns for mark in own.grouped}
 
     def _mark(self, column: Column) -> str:
+        """1,234 is read as thousands only beside a cell such as 1,234.5, since it may be a slip."""
         sure = column.sure(MARKS)
-        if column.doubt is None:
+        if (place := column.doubt) is None:
             return sure[0]
         if self.decimal in sure:
             return str(self.decimal)
-        shown = {*sure} if len(sure) == 1 else self._shown(MARKS)
+        shown, grouped = {*sure}, column.grouped
+        if len(sure) > 1:
+            shown, grouped = self._shown & shown, self._grouped
         if not shown and self.separator != ";":  # which is how decimal commas are usually saved
             shown = {"."}
-        cell = column.doubt[1]
         if len(shown) == 1:
-            mark = shown.pop()
-            if mark in cell or any(mark in own.grouped for own in self.columns):
+            if (mark := shown.pop()) in grouped or mark not in column.thousands:
                 return mark
-        first, second = readings_of(cell).values()
+            place = column.thousands[mark]
+        values = " or ".join(readings_of(place[1]).values())
         raise column.error(
-            column.doubt,
-            f"{cell!r} may be {first} or {second}. Give the decimal mark as `decimal`.",
+            place,
+            f"{place[1]!r} may be {values}. Correct it, or give the decimal mark as `decimal`.",
         )
 
     def _order(self, column: Column) -> str:
@@ -163,7 +179,7 @@ class Conventions:
         if column.doubt is None or len(sure) == 1:
             return sure[0]
         cell = column.doubt[1]
-        shown = {self.date_order} if self.date_order else self._shown(ORDERS)
+        shown = {self.date_order} if self.date_order else self._shown & {*ORDERS}
         if not shown and re.match(r"\d+\.\d+\.\d{4}", cell):  # points follow only the day
             shown = {"dmy"}
         if len(settled := [name for name in sure if name in shown]) == 1:

@@ -147,7 +147,10 @@ class RunsFile:
         self.units = _padded(self._header.units, len(given))
 
     def places(self, wanted: Iterable[str]) -> list[int]:
-        found = {name: places(name, self.names) for name in wanted}
+        exact: dict[str, list[int]] = {}  # since a field has thousands of names
+        for j, name in enumerate(self.names):
+            exact.setdefault(name, []).append(j)
+        found = {name: exact.get(name) or places(name, self.names) for name in wanted}
         if missing := [name for name, own in found.items() if not own]:
             others = [name for name in self.names if name not in found]
             near = get_close_matches(missing[0], others, 1)

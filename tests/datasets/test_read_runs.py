@@ -182,6 +182,7 @@ def test_a_bad_cell_is_named_by_its_row_and_column(read, cell, column, row):
         ("a b c\n1 2 3\n4 6\n7 8 9\n", "row 3, column c: the row ends"),
         ('a,b\n1,x\n2,"y\n3,z\n', "row 3 opens a quote"),
         ("a;b\n12;1\n1,234;2\n", "row 3, column a: '1,234' may be 1234 or 1.234.*decimal"),
+        ("a;b\n1.234;1,000.5\n0.567;1\n2,345;1\n", "row 4, column a: '2,345' may be"),
         ("a;b\n1.234;2\n", "row 2, column a: '1.234' may be"),
         ("a;b\n1.234;2,5\n", "row 2, column a: '1.234' may be"),
         ("a\n01/01/2024\n01/02/2024\n", r"row 3, column a: .*2024-02-01 \(dmy\).*date_order"),
