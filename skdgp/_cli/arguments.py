@@ -130,12 +130,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     }.items():
         columns.add_argument(flag, action="append", default=[], metavar="NAMES", help=words)
     known = parser.add_argument_group("what you know")
-    for flag, kind, form, words in [
+    flags: list[tuple[str, Any, str, str]] = [
         ("--bounds", _bounds, "[TARGET=]LOW:HIGH", "which the output cannot pass; 0: has no top"),
         ("--period", _period, "INPUT=PERIOD", "such as angle=360; for dates, in days"),
         ("--noise-std", str, "[TARGET=]STD", "each run's known noise: a column or a number"),
         ("--noise-variance", str, "[TARGET=]VARIANCE", "the same, as a variance"),
-    ]:
+    ]
+    for flag, kind, form, words in flags:
         known.add_argument(flag, type=kind, action="append", default=[], metavar=form, help=words)
     words = "take every output as true, even one such as -999"
     known.add_argument("--keep-outliers", action="store_true", help=words)

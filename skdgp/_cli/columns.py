@@ -99,12 +99,12 @@ def _noise_variance(noises: list[tuple[str, str, str | float]], table: Any, Y: A
             if name in done:
                 raise UsageError(f"the noise of {name} is given twice")
             done.add(name)
-            values = source
+            values: Any = source
             if isinstance(source, str):
                 values = table[source].where(Y[name].notna(), 0.0)
                 is_bad = ~(np.isfinite(values) & (values >= 0))
                 refuse(is_bad.to_frame(), "the noise must be a number, and not negative.")
-            variance[name] = np.float64(1) * values ** (2 if flag == "--noise-std" else 1)
+            variance[name] = values ** (2 if flag == "--noise-std" else 1)
     return variance
 
 

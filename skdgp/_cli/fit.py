@@ -39,14 +39,15 @@ def _periods(args: Namespace, X: Any) -> dict[str, float]:
 
 def _bounds(args: Namespace, Y: Any) -> dict[str, tuple[float | None, float | None]]:
     """Those for all targets give way to those for some."""
-    found = {}
+    found: dict[str, Any] = {}
     for given, pair in sorted(args.bounds, key=lambda own: bool(own[0])):
         found |= dict.fromkeys(named([given], [*Y], "--bounds", "target") if given else Y, pair)
     return found
 
 
 def _estimator(args: Namespace, runs: Runs) -> Any:
-    X, own = runs.X, {}
+    X = runs.X
+    own: dict[str, Any] = {}
     if args.categorical:
         own["categorical_features"] = [name for name in X if _is_categorical(X[name])]
     if args.period:
@@ -125,8 +126,14 @@ def _judge(args: Namespace, model: Any, runs: Runs, y: Any, params: dict[str, An
     if args.report:
         title = f"An emulator of {os.path.basename(args.runs)}"
         with progress("Drawing the report") as reached:
-            known = {"notes": runs.notes, "row_labels": runs.labels, "units": runs.units}
-            page = html(found, title=title, progress=reached, **known)
+            page = html(
+                found,
+                title=title,
+                notes=runs.notes,
+                row_labels=runs.labels,
+                units=runs.units,
+                progress=reached,
+            )
         save(args.report, lambda file: file.write(page.encode(errors="replace")))
         say(f"Saved the report as {args.report}.")
 

@@ -102,7 +102,8 @@ def _sheet_layout(file: IO[bytes], wanted: Sequence[str], sheet: str | None) -> 
         is_named = all(places(name, layout.header.names) for name in wanted)
         return is_named, layout.score[0] > 0, layout.score[1] > 0
 
-    names, found = sources.sheets_of(file), []
+    names = sources.sheets_of(file)
+    found: list[_Layout] = []
     if sheet is not None and sheet not in names:
         raise ValueError(f"it has no sheet {sheet!r}, only {listed(map(repr, names))}")
     for name in names if sheet is None else [sheet]:
