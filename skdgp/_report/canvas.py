@@ -7,11 +7,14 @@ from collections.abc import Callable, Sequence
 from io import BytesIO
 from typing import Any
 
+import numpy as np
+
 from skdgp._report.markup import Html, apology, tag
 from skdgp._report.words import shortened
 
 WIDTH, HEIGHT, DPI = 3.7, 3.0, 200  # inches, at which 10-point text can be read on a phone
 AXIS_CHARACTERS, MOST_TICKS, IN_TICK = 36, 12, 14
+MOST_SHAPES = 400  # of points or bars, beyond which they become pixels
 STYLE = {
     "svg.fonttype": "none",  # the browser draws the text, and it has fonts for every script
     "svg.hashsalt": "skdgp",  # for the same file each time
@@ -36,7 +39,9 @@ def figure(draw: Callable[[Any], Any], alt: str, caption: str = "", *, panels: i
             draw(canvas.subplots(panels, sharex=True))
             for ax in canvas.axes:
                 for many in ax.collections:  # so that the size does not grow with the runs
-                    many.set_rasterized(len(many.get_offsets()) + len(many.get_paths()) > 200)
+                    many.set_rasterized(
+                        np.size(many.get_offsets()) + len(many.get_paths()) > MOST_SHAPES
+                    )
             canvas.savefig(image := BytesIO(), format="svg", dpi=DPI, metadata={"Date": None})
     except Exception as error:  # whatever it is, the rest of the page is still of use
         return apology("A plot", error)

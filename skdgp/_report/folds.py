@@ -25,7 +25,7 @@ def settings_of(table: Table, X: Any) -> tuple[ndarray, ndarray]:
     numbers = np.array(table.numbers(X, gaps=True))
     circles = table.knowledge.circles
     for j, period in circles.periods.items() if circles else ():
-        numbers[:, j] = np.round(numbers[:, j] / period, TURN_DIGITS) % 1
+        numbers[:, j] = np.round(numbers[:, j] / period % 1, TURN_DIGITS) % 1
     numbers[np.isnan(numbers)] = np.inf  # which equals itself
     distinct, setting = np.unique(numbers, axis=0, return_inverse=True)
     return distinct, setting.ravel()

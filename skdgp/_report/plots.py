@@ -123,6 +123,8 @@ def slices(subject: Subject, pairs: Sequence[tuple[int, int]]) -> list[Html]:
     displays = {}
     for j, output in pairs:
         missing = np.isnan(own.Y[rows, output]) & ~own.failed[rows]
+        if j not in own.table.levels:  # so the other inputs take values with which this one applies
+            missing |= own.X.iloc[rows, j].isna().to_numpy()
         kept = rows[~own.discounted[rows, output] & ~missing]
         displays[j, output] = SliceDisplay.from_estimator(
             own.model,
@@ -171,6 +173,7 @@ def failures(subject: Subject, inputs: Sequence[int], output: int) -> Html:
             target=output,
             ax=ax,
             cmap="OrRd",
+            alpha=0.6,
             vmin=0,
             vmax=1,
         )

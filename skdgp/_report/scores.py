@@ -72,7 +72,7 @@ def rms(values: ndarray, axis: int | None = None) -> ndarray:
 
 def deviations(Y: ndarray) -> ndarray:
     """From the mean of each output's known values. Those of a constant are exactly 0."""
-    Y = Y - np.fmax.reduce(Y, 0)
+    Y = Y - np.fmax.reduce(Y, 0, initial=np.nan)
     return np.asarray(Y - np.nansum(Y, 0) / np.maximum(np.sum(~np.isnan(Y), 0), 1))
 
 

@@ -47,11 +47,12 @@ img { display: block; width: 100%; height: auto; }
   #verdict { padding: .75rem; }
 }
 @media print {
-  body { max-width: none; padding: 0; font-size: 10pt; print-color-adjust: exact; }
+  html { font-size: 10pt; print-color-adjust: exact; }
+  body { max-width: none; padding: 0; }
   nav { display: none; }
   h2, h3 { break-after: avoid; }
   figure, tr { break-inside: avoid; }
-  .grid { grid-template-columns: repeat(2, minmax(0, 19rem)); }
+  .grid { grid-template-columns: repeat(2, minmax(0, 22rem)); }
   .scroll { overflow: visible; }
   table { font-size: 8pt; }
   .numbers td { white-space: normal; }

@@ -87,6 +87,8 @@ class Subject:
             return f"{value:%Y-%m-%d}" if value.time() == time() else f"{value:%Y-%m-%d %H:%M:%S}"
         if j in self.assessment.table.levels or not isinstance(value, Real):
             return shortened(value, IN_CELL)
+        if abs(value) < 2**53 and value % 1 == 0:
+            return f"{value:.0f}"
         return to_resolve(float(value), np.ptp(self.design.numbers[:, j]), DIGITS)
 
 

@@ -124,7 +124,7 @@ def _how_accurate(score: Score, unit: str | None) -> Iterator[str]:
             f"deviation is {amount(score.spread, unit)}."
         )
     if grade is Accuracy.NOTHING:
-        yield "Always guessing the average would do about as well."
+        yield "Always guessing the average would do about as well, or better."
     elif grade is Accuracy.UNTESTED:
         yield f"This rests on only {counted(score.n_settings, 'distinct run')}, so it may be luck."
     elif grade is Accuracy.UNEVEN or score.worst_share > VERDICT.most:

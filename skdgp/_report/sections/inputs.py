@@ -17,7 +17,7 @@ from skdgp._report.verdict import (
 )
 from skdgp._report.words import listed
 
-UNLEARNT = "This is left out, because the emulator found no dependence on the inputs to describe."
+UNLEARNT = "This is left out: the runs show no effect of the inputs that the emulator could learn."
 
 
 def _shares(subject: Subject, score: Score) -> Parts:
@@ -29,8 +29,8 @@ def _shares(subject: Subject, score: Score) -> Parts:
         return
     idle = [names[j] for j in ranked if high[j] < INPUTS.negligible]
     yield paragraph(
-        f"Of most effect: {names[ranked[0]]}." * (len(names) > 1),
-        f"Of almost no effect: {listed(idle)}." * bool(idle),
+        f"Most important: {names[ranked[0]]}." * (len(names) > 1),
+        f"Hardly any effect: {listed(idle)}." * bool(idle),
     )
     shown = ranked[: PAGE.most_rows]
     columns = {
@@ -111,7 +111,7 @@ def slices(subject: Subject) -> Parts:
     for score in scores:
         yield from heading(subject, score)
         yield grid(plots.slices(subject, _sliced(subject, score, count)))
-    yield from only(count, len(design.varying), "inputs", "most important")
+    yield from only(count, len(design.varying), "inputs that vary", "most important")
     yield from only(len(scores), len(subject.learnt), "targets")
     if len(design.rows) < len(own.X):
         yield aside(f"The dots, medians and ranges are from {len(design.rows):,} runs, at random.")

@@ -20,13 +20,15 @@ def _where_they_fail(subject: Subject) -> Parts:
     if not failed.any():
         return
     foreseen = int(np.sum(failed & feared))
+    predictable = foreseen > VERDICT.most * failed.sum()
     yield paragraph(
         f"Refits that had not seen them foresaw {foreseen:,} of {counted(failed.sum(), 'failure')}"
-        f", with {counted(np.sum(feared & ~failed), 'false alarm')}."
+        f", with {counted(np.sum(feared & ~failed), 'false alarm')}.",
+        "So the emulator cannot tell well which runs will fail." * (not predictable),
     )
     output = int(np.isnan(own.Y[design.rows]).sum(0).argmax())
     drawn = own.failed[design.rows] if own.is_field else np.isnan(own.Y[design.rows, output])
-    if foreseen > VERDICT.most * failed.sum() and len(design.varying) > 1 and 0 < drawn.mean() < 1:
+    if predictable and len(design.varying) > 1 and 0 < drawn.mean() < 1:
         apart = ks_2samp(design.numbers[drawn], design.numbers[~drawn], method="asymp").statistic
         pair = sorted(design.varying, key=lambda j: -apart[j])[:2]
         yield grid([plots.failures(subject, pair, output)])
