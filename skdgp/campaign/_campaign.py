@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from skdgp.campaign._emulator import whole_model
 from skdgp.campaign._goals import Goal
 from skdgp.campaign._journal import Journal
 from skdgp.campaign._ledger import Ledger
-from skdgp.campaign._running import Inline, Loop
+from skdgp.campaign._running import Loop
 from skdgp.campaign._runs import told
 from skdgp.campaign._space import Space
 
@@ -31,6 +30,12 @@ from skdgp.campaign._space import Space
 class Run(NamedTuple):
     inputs: dict[str, Any]
     outputs: Any
+
+
+def check_emulator(estimator: Any) -> None:
+    if not (estimator is None or isinstance(estimator, FieldRegressor)):
+        for option in ("return_std", "return_cov"):
+            require_option(final_step(estimator), option)
 
 
 class Campaign:
@@ -83,9 +88,7 @@ class Campaign:
             raise TypeError(
                 f"goal must be None, or such as Minimize() or Threshold(0). Got {goal!r}."
             )
-        if not (estimator is None or isinstance(estimator, FieldRegressor)):
-            for option in ("return_std", "return_cov"):
-                require_option(final_step(estimator), option)
+        check_emulator(estimator)
         self._verbose = bool(check_scalar(verbose, "verbose", Integral, min_val=0))
         header = {"space": own.described(), "goal": aim._described(), "seed": seed}
         file = None if journal is None else Journal(journal, header)
@@ -140,7 +143,6 @@ class Campaign:
             What the simulator returned for each. NaN or None is a failed run.
         """
         records = told(self._ledger.space, inputs, outputs)
-        self._ledger.hold()
         self._ledger.tell(records)
 
     def run(
@@ -188,9 +190,17 @@ class Campaign:
             if executor is None and n_workers > 1:
                 executor = ThreadPoolExecutor(n_workers)
                 stack.callback(executor.shutdown, wait=False, cancel_futures=True)
-            submit = partial((Inline() if executor is None else executor).submit, simulator)
-            Loop(self._ledger, self._choose, submit, n_runs, self._verbose).run(n_workers)
+            stack.callback(self._forget_withdrawn, len(self._ledger.withdrawn))
+            sizes = {"n_runs": n_runs, "n_workers": n_workers}
+            Loop(
+                self._ledger, self._choose, simulator, executor, **sizes, verbose=self._verbose
+            ).run()
         return self
+
+    def _forget_withdrawn(self, earlier: int) -> None:
+        if len(self._ledger.withdrawn) > earlier:  # the emulator may have learnt to avoid them
+            own = self._chooser
+            self._chooser = Chooser(own.space, own.goal, own.estimator, own.seed)
 
     def close(self) -> None:
         """Let another campaign use the journal. This one takes it back if it goes on."""
@@ -235,8 +245,8 @@ class Campaign:
 
     def __repr__(self) -> str:
         ledger = self._ledger
-        failed = sum(own.outputs is None for own in ledger.records)
         return (
             f"<Campaign of {len(ledger.space)} input(s), goal {ledger.goal._described()['kind']}: "
-            f"{len(ledger.records)} run(s), {failed} failed, {len(ledger.pending)} pending>"
+            f"{len(ledger.records)} run(s), {ledger.n_failed} failed, "
+            f"{len(ledger.pending)} pending>"
         )

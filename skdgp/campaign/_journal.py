@@ -8,6 +8,8 @@ import math
 import os
 import sys
 import weakref
+from codecs import BOM_UTF8
+from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ from skdgp._engine.backend.notices import warn
 FORMAT = 1
 MARK = "skdgp campaign"
 OPENING = json.dumps({"journal": MARK}).encode()[:-1]  # of every journal
+BLANK = b" \t\r\n\0"  # a power cut may leave zeros where the last write was to go
 
 _open_files: weakref.WeakSet[FileIO] = weakref.WeakSet()
 
@@ -75,14 +78,22 @@ def _same(a: Any, b: Any) -> bool:
     return math.isclose(a, b) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
 
 
+def _is_torn(line: bytes, error: ValueError) -> bool:
+    """Whether the last line is only the start of one. An editor may have given it a newline."""
+    if getattr(error, "msg", "") == "Extra data":  # after a whole entry, which must not be lost
+        return False
+    return not line.endswith((b"\n", b"\r")) or line.count(b"{") > line.count(b"}")
+
+
 class Journal:
     """It is locked from ``hold`` to ``release``, or until the process ends."""
 
     def __init__(self, path: str | os.PathLike[str], header: dict[str, Any]) -> None:
-        self.path = Path(path).absolute()
+        self.path = Path(path).expanduser().absolute()
         self.header = plain({"journal": MARK, "format": FORMAT} | header)
         self._file: FileIO | None = None
         self._end = 0  # of the last whole line, which may lack its newline
+        self._size = 0  # of the file, as this campaign left it
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_file": None}
@@ -92,17 +103,24 @@ class Journal:
 
     @property
     def is_held(self) -> bool:
-        return self._file is not None and not self._file.closed
+        """And not deleted, replaced or changed by something else, such as an editor."""
+        if self._file is None or self._file.closed:
+            return False
+        status = os.fstat(self._file.fileno())
+        return status.st_nlink > 0 and status.st_size == self._size
 
     def hold(self) -> list[tuple[int, Any]]:
         """Lock it, and return the entries below its header with their line numbers."""
+        self.release()
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         self._file = file = FileIO(self.path, "a+")
         _open_files.add(file)
         try:
+            # A campaign that was dropped may linger in a cycle of references.
             if not (_locked(file) or (gc.collect() >= 0 and _locked(file))):
                 raise RuntimeError(
                     f"Another campaign is using the journal {self.path}. Let it end, or call its "
-                    "close()."
+                    "close(). To look at its runs meanwhile, open a copy of the file."
                 )
             entries = self._read(file)
             if not entries:
@@ -125,33 +143,51 @@ class Journal:
         assert file is not None
         lines = (json.dumps(plain(own), ensure_ascii=False) + "\n" for own in entries)
         text = "".join(lines).encode(errors="backslashreplace")
-        if file.seek(0, os.SEEK_END) > self._end:
-            file.truncate(self._end)
-        file.seek(max(self._end - 1, 0))
-        text = b"\n" * (file.read(1) not in b"\n") + text
-        rest = memoryview(text)
-        while rest:
-            rest = rest[file.write(rest) :]
-        os.fsync(file.fileno())
-        self._end += len(text)
+        try:
+            if self._size > self._end:
+                file.truncate(self._end)
+            file.seek(max(self._end - 1, 0))
+            rest = memoryview(b"\n" * (file.read(1) not in b"\n") + text)
+            while rest:
+                rest = rest[file.write(rest) :]
+            os.fsync(file.fileno())
+        except OSError as error:
+            with suppress(OSError):
+                file.truncate(self._end)
+            raise OSError(
+                error.errno,
+                f"The journal {self.path} cannot be written ({error.strerror}). It keeps its "
+                f"earlier runs, but lacks {text.decode().strip():.1000}",
+            ) from None
+        self._end = self._size = file.tell()
 
     def damaged(self, number: int, cause: str) -> ValueError:
-        return ValueError(f"Line {number} of the journal {self.path} is damaged: {cause}")
+        return ValueError(
+            f"Line {number} of the journal {self.path} is damaged. {cause} Mend the line"
+            + (" or delete it." if number > 1 else ".")
+        )
 
     def _read(self, file: FileIO) -> list[tuple[int, Any]]:
         file.seek(0)
-        if not OPENING.startswith(file.read(len(OPENING))):
-            raise ValueError(f"{self.path} is not a campaign's journal. Give another path.")
+        start = file.read(len(BOM_UTF8 + OPENING)).removeprefix(BOM_UTF8)
+        if not OPENING.startswith(start[: len(OPENING)]):
+            raise ValueError(
+                f"{self.path} is not a campaign's journal, which is UTF-8 text that begins with "
+                f"{OPENING.decode()}. Give another path."
+            )
         file.seek(0)
-        lines, entries = file.readall().split(b"\n"), []
-        self._end = file.tell()
-        for number, line in enumerate(lines, 1):
+        lines, entries = file.readall().removeprefix(BOM_UTF8).splitlines(keepends=True), []
+        self._end = self._size = file.tell()
+        written = [(number, line) for number, line in enumerate(lines, 1) if line.strip(BLANK)]
+        for number, line in written:
             try:
-                entries += [(number, json.loads(line))] if line.strip() else []
-            except ValueError:
-                if number < len(lines):
-                    raise self.damaged(number, "it is not JSON. Mend it or delete it.") from None
-                self._end -= len(line)
+                entries.append((number, json.loads(line.rstrip(BLANK).decode())))
+            except ValueError as error:
+                if number < written[-1][0] or not _is_torn(line, error):
+                    raise self.damaged(number, "It is not JSON in UTF-8.") from None
+                self._end -= sum(map(len, lines[number - 1 :]))
+        if (last := lines[-1] if lines else b"").endswith(b"\0") and self._end == self._size:
+            self._end -= len(last) - len(last.rstrip(b"\0"))
         return entries
 
     def _check(self, header: dict[str, Any]) -> None:
@@ -161,7 +197,7 @@ class Journal:
                 f"skdgp reads format {FORMAT}. Upgrade skdgp."
             )
         if not (all(isinstance(header.get(k), type(v)) for k, v in self.header.items())):
-            raise self.damaged(1, "it lacks the space, the goal or the seed.")
+            raise self.damaged(1, "It lacks the space, the goal or the seed.")
         for part in ("space", "goal"):
             was, now = header[part], self.header[part]
             for key in (key for key in was | now if not _same(was.get(key), now.get(key))):

@@ -30,34 +30,55 @@ class Ledger:
             self._runs = Runs(self.space, list(self.records))
         return self._runs
 
+    def failed(self, record: Record) -> bool:
+        """Whether it gave none of the outputs that the goal needs."""
+        return bool(self._failures(Runs(self.space, [record]))[0])
+
+    @property
+    def n_failed(self) -> int:
+        return int(self._failures(self.runs).sum())
+
+    def _failures(self, runs: Runs) -> ndarray:
+        return ~np.logical_or.reduce([runs.succeeded(name) for name in self.goal._outputs(runs)])
+
     def hold(self) -> None:
         """Take the journal, with any runs that it has gained since it was last held."""
         if self.journal is None or self.journal.is_held:
             return
         records: list[Record] = []
-        withdrawn = []
+        withdrawn: list[ndarray] = []
         try:
             for number, entry in self.journal.hold():
                 try:
-                    if "withdrawn" in entry:
-                        withdrawn += [records.pop().row for _ in range(entry["withdrawn"])]
-                    else:
-                        row, outputs = self.space.row(entry["inputs"]), outputs_of(entry["outputs"])
-                        records.append(Record(row, outputs, entry.get("error", "")))
-                        self._check(records[-1], records)
-                except (IndexError, KeyError, TypeError, ValueError) as error:
-                    raise self.journal.damaged(number, f"{error!r}") from None
-            known, found = (Counter(own.key for own in each) for each in (self.records, records))
-            if known - found:
+                    self._replay(entry, records, withdrawn)
+                except ValueError as error:
+                    raise self.journal.damaged(number, str(error)) from None
+            before, keys = ([own.key for own in each] for each in (self.records, records))
+            if Counter(before) - Counter(keys):
                 raise ValueError(
                     f"The journal {self.journal.path} no longer has all of this campaign's runs. "
                     "Tell its X and y to a campaign with a new journal."
                 )
+            self.withdrawn = withdrawn
+            if keys != before:
+                self._restored += Counter(keys) - Counter(before)
+                self.records, self._runs = records, None
         except BaseException:
             self.release()
             raise
-        self._restored += found - known
-        self.records, self.withdrawn, self._runs = records, withdrawn, None
+
+    def _replay(self, entry: Any, records: list[Record], withdrawn: list[ndarray]) -> None:
+        match entry:
+            case {"inputs": dict(inputs), "outputs": outputs}:
+                error = str(entry.get("error", ""))
+                records.append(Record(self.space.row(inputs), outputs_of(outputs), error))
+                self._check(records[-1], records)
+            case {"withdrawn": int(count)}:
+                if not (0 < count <= len(records) and all(map(self.failed, records[-count:]))):
+                    raise ValueError(f"It withdraws {count} failed runs, which are not above it.")
+                withdrawn += [records.pop().row for _ in range(count)]
+            case _:
+                raise ValueError('It is not a run, with "inputs" and "outputs".')
 
     def release(self) -> None:
         if self.journal is not None:
@@ -79,6 +100,7 @@ class Ledger:
 
     def tell(self, records: list[Record]) -> None:
         """All or none. A run that came from the journal is not recorded again."""
+        self.hold()
         every, left, new = self.records + records, self._restored.copy(), []
         for record in records:
             self._check(record, every)
@@ -88,7 +110,8 @@ class Ledger:
         self._restored = +left
 
     def add(self, records: list[Record]) -> None:
-        if self.journal is not None:
+        if self.journal is not None and records:
+            self.hold()
             self.journal.append([self._entry(record) for record in records])
         self.records += records
         self._runs = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from skdgp._estimator.categories import columns_of, is_frame
 from skdgp._questions.space import frame_types
-from skdgp.campaign._space import Space
+from skdgp.campaign._space import Space, label_of
 
 Outputs = ndarray | dict[str, float] | None  # None if the run gave nothing
 
@@ -36,7 +36,7 @@ def _numbers(given: Any, what: str) -> ndarray:
         if np.asarray(given).dtype.kind not in "biufO":
             raise TypeError
         found = np.ma.filled(np.ma.asarray(given, np.float64), np.nan)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         raise ValueError(
             f"{what} must be a number, a dict of numbers or an array, got {given!r:.80}."
         ) from None
@@ -44,7 +44,7 @@ def _numbers(given: Any, what: str) -> ndarray:
 
 
 def outputs_of(given: Any) -> Outputs:
-    if hasattr(given, "items") and all(isinstance(name, str) for name, _ in given.items()):
+    if _is_named(given):
         named = {str(k): _numbers(own, f"The output {k!r}") for k, own in given.items()}
         if arrays := [name for name, own in named.items() if own.size != 1]:
             raise ValueError(
@@ -60,6 +60,8 @@ def _rows_of(table: Any) -> list[Any]:
     """Dicts, from a frame or a dict of columns that have names. Otherwise whatever it holds."""
     if is_frame(table):
         names, columns = list(table.columns), columns_of(table)
+    elif isinstance(table, ndarray) and table.dtype.names:
+        names, columns = list(table.dtype.names), [table[name] for name in table.dtype.names]
     elif isinstance(table, Mapping):
         names, columns = list(table), list(table.values())
     else:
@@ -71,16 +73,33 @@ def _rows_of(table: Any) -> list[Any]:
     return [dict(zip(names, row, strict=True)) if named else row for row in rows]
 
 
+def _is_one(value: Any, levels: tuple[Any, ...] = ()) -> bool:
+    """Rather than a column of values. A level may itself be a tuple or a list."""
+    if isinstance(value, str) or not np.iterable(value):
+        return True
+    return bool(levels) and isinstance(value, tuple | list | dict) and label_of(value) in levels
+
+
+def _is_named(given: Any) -> bool:
+    """A dict, or a series with names for labels."""
+    labelled = hasattr(given, "items") and not is_frame(given)
+    return labelled and all(isinstance(name, str) for name, _ in given.items())
+
+
 def told(space: Space, inputs: Any, outputs: Any) -> list[Record]:
     """One run, or a sequence or table of them."""
-    if hasattr(inputs, "items") and not is_frame(inputs):
-        numeric = (
-            own for name, own in inputs.items() if np.ndim(own) == 0 or isinstance(own, tuple)
-        )
-        if any(True for _ in numeric) or not len(inputs):
-            inputs, outputs = [dict(inputs.items())], [outputs]
+    levels = {space.names[j]: labels for j, labels in space.levels.items()}
+    if _is_named(inputs) and any(_is_one(v, levels.get(k, ())) for k, v in inputs.items()):
+        inputs, outputs = [inputs], [outputs]
     try:
-        inputs, outputs = _rows_of(inputs), _rows_of(outputs)
+        inputs = _rows_of(inputs)
+        if len(space) > 1 and inputs and _is_one(inputs[0], space.levels.get(0, ())):
+            inputs, outputs = [inputs], [outputs]
+        named = _is_named(outputs) and any(_is_one(own) for _, own in outputs.items())
+        # A series of one number may be labelled by its run's name rather than its output's.
+        labels_runs = named and not isinstance(outputs, Mapping) and len(outputs) == len(inputs)
+        alone = _is_one(outputs) or (named and len(inputs) == 1 and not labels_runs)
+        outputs = [outputs] if alone else _rows_of(outputs)
     except TypeError:
         raise ValueError(
             "Tell one run as a dict of inputs with its outputs, or several as a list or table of "
@@ -89,22 +108,30 @@ def told(space: Space, inputs: Any, outputs: Any) -> list[Record]:
     if len(inputs) != len(outputs):
         raise ValueError(f"There are inputs of {len(inputs)} runs, but outputs of {len(outputs)}.")
     records = []
-    for values, own in zip(inputs, outputs, strict=True):
-        if not hasattr(values, "items"):
-            if not np.iterable(values) or len(values) != len(space):
-                raise ValueError(
-                    f"A run's inputs must be a dict, or {len(space)} values in the order of the "
-                    f"space. Got {values!r:.80}."
-                )
-            values = dict(zip(space.names, values, strict=True))
-        records.append(Record(space.row(dict(values.items())), outputs_of(own)))
+    for number, (values, own) in enumerate(zip(inputs, outputs, strict=True)):
+        try:
+            records.append(Record(space.row(_by_name(space, values)), outputs_of(own)))
+        except ValueError as error:
+            raise ValueError(f"In row {number}: " * (len(inputs) > 1) + str(error)) from None
     return records
+
+
+def _by_name(space: Space, values: Any) -> dict[str, Any]:
+    if hasattr(values, "items") and not _is_one(values, space.levels.get(0, ())):
+        return dict(values.items())
+    values = [values] if len(space) == 1 and _is_one(values, space.levels.get(0, ())) else values
+    if not isinstance(values, Collection) or len(values) != len(space):
+        raise ValueError(
+            f"A run's inputs must be a dict, or {len(space)} values in the order of the space. "
+            f"Got {values!r:.80}."
+        )
+    return dict(zip(space.names, values, strict=True))
 
 
 def kind_of(outputs: Outputs) -> str:
     if isinstance(outputs, dict):
         return "a dict"
-    return f"an array of shape {np.shape(outputs)}" if np.ndim(outputs) else "a number"
+    return f"an array of shape {shape}" if (shape := getattr(outputs, "shape", ())) else "a number"
 
 
 class Runs:
@@ -113,7 +140,7 @@ class Runs:
     def __init__(self, space: Space, records: list[Record]) -> None:
         self.space, self.records = space, records
         self.rows = np.array([own.row for own in records]).reshape(-1, len(space))
-        given = [own.outputs for own in records if own.outputs is not None]
+        given: list[Any] = [own.outputs for own in records if own.outputs is not None]
         self.names = list({k: 0 for own in given if isinstance(own, dict) for k in own})
         shape = (len(self.names),) if self.names else np.shape(given[0]) if given else ()
         self.Y = np.full((len(records), *shape), np.nan)
