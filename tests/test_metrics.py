@@ -149,6 +149,7 @@ def test_pickled_scorers_agree_with_the_metrics(runs, name, n_targets):
     assert_allclose(scorer(model, X[30:], y[30:]), expected_scores(model, X[30:], y[30:])[name])
 
 
+@pytest.mark.workers("sklearn")
 def test_parallel_search_finds_the_sensible_length_scale(runs):
     kernels = [RBF(length_scale) + WhiteKernel(0.01) for length_scale in [0.001, 0.7, 100.0]]
     grid = {"gaussianprocessregressor__kernel": kernels}

@@ -1,5 +1,6 @@
 """Ordinary data that breaks Gaussian process libraries."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -38,6 +39,7 @@ def assert_sound(model, X):
 
 
 @each_conditioning
+@pytest.mark.any_rounding
 def test_repeated_rows_predict_their_mean_and_show_their_scatter(conditioning):
     model = by_default(conditioning).fit([[0], [0], [1], [1]], [10, 12, 30, 34])
     mean, std = model.predict([[0], [1]], return_std=True)
@@ -46,6 +48,7 @@ def test_repeated_rows_predict_their_mean_and_show_their_scatter(conditioning):
 
 
 @each_conditioning
+@pytest.mark.any_rounding
 def test_more_repeats_of_a_row_than_neighbours_still_show_their_scatter(conditioning):
     x = np.repeat([0.0, 1.0, 2.0], 30)
     y = 10 * x**2 + np.random.default_rng(0).normal(size=90)
@@ -150,17 +153,25 @@ FORMS = {
 }
 
 
+@cache
+def in_float64(conditioning, *pickled):
+    """Most forms hold the same numbers."""
+    X, y, new = map(pickle.loads, pickled)
+    return answers(deep(conditioning).fit(X, y), new)
+
+
 @pytest.mark.parametrize(
     ("form", "conditioning"),
     [(form, "exact") for form in FORMS]
     + [(form, name) for form in ("float32", "bool", "fortran") for name in ("inducing", "local")],
 )
+@pytest.mark.any_rounding
 def test_any_form_of_array_gives_what_float64_gives(form, conditioning):
     X, y = cliff(20)
     given = [FORMS[form](np.round(a)) for a in (200 * X, 60 * y, 200 * QUERIES)]
-    plain = [np.array(a, dtype=np.float64, order="C") for a in given]
-    actual, expected = (answers(deep(conditioning).fit(X, y), new) for X, y, new in (given, plain))
-    assert_identical(actual, expected)
+    plain = (pickle.dumps(np.array(a, dtype=np.float64, order="C")) for a in given)
+    actual = answers(deep(conditioning).fit(*given[:2]), given[2])
+    assert_identical(actual, in_float64(conditioning, *plain))
     assert {values.dtype for values in actual.values()} == {np.dtype(np.float64)}
 
 
@@ -220,6 +231,7 @@ def test_more_inputs_than_rows_give_honest_intervals(conditioning):
 
 
 @each_conditioning
+@pytest.mark.any_rounding
 def test_the_few_inputs_that_matter_are_found_among_dozens(conditioning):
     X = np.random.default_rng(0).uniform(size=(200, 36))
     y = np.sin(5 * X[:, 7]) + 2 * X[:, 20] ** 2
@@ -279,6 +291,7 @@ def test_a_cluster_of_far_queries_has_the_same_covariance_wherever_it_is(conditi
 
 
 @each_conditioning
+@pytest.mark.any_rounding
 def test_a_fast_well_sampled_wave_is_not_written_off_as_noise(conditioning):
     x, new = np.linspace(0, 1, 240)[:, None], np.linspace(0.01, 0.99, 77)[:, None]
     model = by_default(conditioning, max_iter=150, tol=None).fit(x, np.sin(150 * x[:, 0]))

@@ -55,6 +55,7 @@ def test_joblib_gives_identical_predictions_and_samples(conditioning, mmap_mode,
     assert_identical(answers(model), answers(fitted(conditioning)))
 
 
+@pytest.mark.any_rounding
 def test_a_new_process_gives_identical_predictions_and_samples():
     script = (
         "import pickle, sys; models, X = pickle.load(sys.stdin.buffer); "
@@ -73,6 +74,7 @@ def test_a_new_process_gives_identical_predictions_and_samples():
     [{"kernel": RBF(0.3) + DotProduct()}, {"n_layers": 1}, {"n_layers": 3, "normalize_y": False}],
     ids=["composite", "shallow", "deeper"],
 )
+@pytest.mark.any_rounding
 def test_other_models_of_several_targets_survive(params):
     X, y = cliff()
     model = deep(**params).fit(X, np.column_stack([y, X[:, 0] * y]))
@@ -85,6 +87,7 @@ def test_an_unfitted_model_survives():
 
 
 @each_conditioning
+@pytest.mark.any_rounding
 def test_a_loaded_model_continues_as_the_original_would(conditioning):
     model = deep(conditioning, warm_start=True).fit(*cliff())
     loaded = reloaded(model)
@@ -179,6 +182,7 @@ def test_the_fixtures_hold_every_format_and_every_kind_of_part():
 
 @each_conditioning
 @pytest.mark.parametrize("warm_start", [False, True])
+@pytest.mark.any_rounding
 def test_a_model_of_format_1_describes_itself_clones_and_refits(conditioning, warm_start):
     model = pickle.loads((SAVED / "format_1" / f"{conditioning}.pkl").read_bytes())
     assert "under one hidden layer" in str(model.structure_)

@@ -36,13 +36,15 @@ def summed(module):
 
 def assert_derivatives(module, X, step, columns):
     """Each order against central differences of the one below."""
-    function = summed(module)
-    for _ in range(2):
-        below, function = torch.func.vmap(function), torch.func.jacrev(function)
-        found = torch.func.vmap(function)(X)
-        for j in columns:
-            e = step[j] * torch.eye(X.shape[1], dtype=X.dtype)[j]
-            expected = (below(X + e) - below(X - e)) / (2 * step[j])
+    function, steps = summed(module), torch.tensor(step, dtype=X.dtype).diag()[columns]
+    first = torch.func.jacrev(lambda x: (function(x),) * 2, has_aux=True)
+    rows = torch.cat([X[None], X + steps[:, None], X - steps[:, None]])
+    slopes, values = torch.func.vmap(first)(rows.flatten(0, 1))  # calls cost more than rows
+    second = torch.func.vmap(torch.func.jacrev(torch.func.jacrev(function)))(X)
+    for below, found in (values, slopes[: len(X)]), (slopes, second):
+        ups, downs = below[len(X) :].unflatten(0, (2, len(columns), len(X)))
+        for j, up, down in zip(columns, ups, downs, strict=True):
+            expected = (up - down) / (2 * step[j])
             assert_allclose(found[..., j], expected, 1e-2, 1e-3 * expected.abs().max() + 1e-6)
 
 

@@ -314,6 +314,7 @@ def test_pipelines_and_searches():
     assert search.best_estimator_.score(NEW, TRUTH.reshape(100, 6, 8)) > 0.99
 
 
+@pytest.mark.workers("skdgp")
 def test_workers_and_progress_change_nothing(capsys):
     model = field(n_jobs=2, verbose=1).fit(X, Y)
     assert_allclose(model.predict(NEW, True), fitted().predict(NEW, True), atol=1e-9)

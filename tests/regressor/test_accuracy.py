@@ -44,10 +44,10 @@ def test_deep_model_ties_one_layer_on_a_smooth_function():
 
 
 def test_accuracy_does_not_jump_where_auto_switches(monkeypatch):
-    monkeypatch.setattr("skdgp._estimator.planning.EXACT_ROWS", 400)
-    shrink_budget(monkeypatch, deep_rows=400)
-    X, y = runs(steep, 401, noise=0.03)
-    models = [DeepGPRegressor(random_state=0).fit(X[:n], y[:n]) for n in (400, 401)]
+    monkeypatch.setattr("skdgp._estimator.planning.EXACT_ROWS", 250)
+    shrink_budget(monkeypatch, deep_rows=250)
+    X, y = runs(steep, 251, noise=0.03)
+    models = [DeepGPRegressor(random_state=0).fit(X[:n], y[:n]) for n in (250, 251)]
     assert [model.conditioning_ for model in models] == ["exact", "local"]
     exact, local = (scores(model, steep, 0.03) for model in models)
     assert 1 / 1.25 < local[0] / exact[0] < 1.25

@@ -29,6 +29,7 @@ def test_a_pipeline_passes_return_std_through(conditioning):
     assert_array_equal(pipeline.predict(QUERIES, return_std=True), expected)
 
 
+@pytest.mark.workers("sklearn")
 def test_a_grid_search_in_two_processes_scores_as_fits_in_this_one():
     (X, y), modes = smooth(), ["estimate", "optimize", "fixed"]
     train, test = np.arange(20), np.arange(20, 30)

@@ -1,9 +1,17 @@
 """scikit-learn's own checks, with no exemption."""
 
+import pytest
 from sklearn.utils import estimator_checks, get_tags
 from small_models import CONDITIONINGS, each_conditioning, quick
+from toy_runs import shrink_budget
 
 from skdgp import DeepGPRegressor
+
+
+@pytest.fixture(autouse=True)
+def brief_search(monkeypatch):
+    """The checks make hundreds of fits, and none needs the best kernel."""
+    shrink_budget(monkeypatch, search_rows=40, search_effort=0.02, trend_nodes=1)
 
 
 @estimator_checks.parametrize_with_checks(

@@ -7,11 +7,11 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 
 import pytest
 import torch
-from small_models import QUERIES, answers, assert_identical, cliff, deep, each_conditioning
+from small_models import QUERIES, answers, assert_identical, cliff, deep, each_conditioning, fitted
 from threadpoolctl import threadpool_info, threadpool_limits
 from toy_runs import PLAIN
 
@@ -37,11 +37,6 @@ def everything(model):
     return answers(loaded) | {"gradient": model.predict_gradient(QUERIES)}
 
 
-@cache
-def outside(conditioning):
-    return everything(deep(conditioning).fit(*cliff()))
-
-
 @each_conditioning
 @pytest.mark.parametrize(
     "mode",
@@ -54,7 +49,7 @@ def test_the_callers_mode_makes_no_difference_and_stays_in_force(conditioning, m
         inside = everything(deep(conditioning).fit(*cliff()))
         assert callers_tensor() == before
     assert callers_tensor() != before
-    assert_identical(inside, outside(conditioning))
+    assert_identical(inside, everything(fitted(conditioning)))
 
 
 def test_autocast_does_not_reach_products_in_single_precision():

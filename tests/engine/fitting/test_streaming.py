@@ -153,7 +153,7 @@ def test_a_memmap_is_neither_copied_nor_converted_whole(tmp_path, monkeypatch):
     for name, array in zip("Xy", runs(smooth, 2_000_000, noise=0.05), strict=True):
         np.save(tmp_path / name, array.astype(np.float32))
     X, y = (np.load(tmp_path / f"{name}.npy", mmap_mode="r") for name in "Xy")
-    model = inducing(max_iter=5)
+    model = inducing(max_iter=5).fit(X[:50], y[:50])  # a first fit's imports would count too
     assert peak_bytes(lambda: model.fit(X, y)) < y.nbytes / 2
     assert np.shares_memory(model.X_train_, X)
     assert len(pickle.dumps(model)) < 50_000

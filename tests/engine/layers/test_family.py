@@ -39,13 +39,20 @@ def predictions(model):
 @pytest.mark.parametrize("conditioning", CONDITIONINGS)
 @pytest.mark.parametrize(("options", "alpha_shape", "n_functions"), FAMILY.values(), ids=FAMILY)
 def test_member_is_searched_predicts_and_pickles(conditioning, options, alpha_shape, n_functions):
+    def score(model, X, y):
+        searched.append(model)
+        return model.score(X, y)
+
+    searched = []
     search = GridSearchCV(
         DeepGPRegressor(conditioning=conditioning, **QUICK | {"max_iter": 10}),
         {name: [value] for name, value in options.items()},
         cv=ShuffleSplit(1, test_size=0.3, random_state=0),
+        scoring=score,
+        refit=False,
         error_score="raise",
     ).fit(*runs(cliff, 60, noise=0.02))
-    model = search.best_estimator_
+    (model,) = searched
     assert search.best_score_ > 0.5
     assert np.shape(model.alpha_mean_) == np.shape(model.alpha_std_) == alpha_shape
     assert model.length_scale_.shape == (2,)

@@ -192,6 +192,7 @@ def plain_scores():
 
 
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
+@pytest.mark.workers("sklearn")
 def test_every_fold_scores_as_without_a_checkpoint_and_resumes(
     tmp_path, monkeypatch, backend, plain_scores
 ):

@@ -29,6 +29,7 @@ def predictions(y, **params):
 
 
 @pytest.mark.parametrize("y", [Y, Y[:, 1]], ids=["targets", "members"])
+@pytest.mark.workers("skdgp")
 def test_results_do_not_depend_on_the_jobs(monkeypatch, y):
     shrink_budget(monkeypatch, parallel_rows=10)
     loops, loop = [], jobs.Parallel
@@ -83,6 +84,7 @@ def test_jobs_have_scikit_learns_meaning_and_stay_out_of_another_loop():
         DeepGPRegressor(n_jobs=0).fit(X, Y)
 
 
+@pytest.mark.workers("skdgp", "last")  # an error ends the processes
 def test_warnings_and_errors_come_back_from_the_workers():
     with pytest.warns(RuntimeWarning, match="from afar") as caught:
         jobs.run([jobs.Job("", partial(warn, "from afar", RuntimeWarning))] * 2, 2)
