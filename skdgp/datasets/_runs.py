@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Collection, Mapping, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -54,14 +53,22 @@ def frame_of(
     import pandas as pd
 
     file.places(file.names[j] for j in kinds)  # which must differ
-    blocks: list[Block] = []
-    columns = file.survey(levels, blocks.append)
+    numbers: list[int] = []
+    # A block's cells are joined, which takes a fraction of the memory. No cell holds a NUL.
+    joined: dict[int, list[str]] = {j: [] for j in kinds}
+
+    def keep(block: Block) -> None:
+        numbers.extend(block.rows)
+        for j, own in joined.items():
+            own.append("\0".join(block.columns[j]))
+
+    columns = file.survey(levels, keep)
     evidence = [column for j, column in enumerate(columns) if j not in levels]
     conventions = Conventions(evidence, decimal, date_order, file.separator)
-    rows = pd.Index([*chain.from_iterable(block.rows for block in blocks)], name="row")
+    rows = pd.Index(numbers, name="row")
     found = {}
     for j, kind in kinds.items():
-        column, cells = columns[j], [*chain.from_iterable(block.columns[j] for block in blocks)]
+        column, cells = columns[j], "\0".join(joined.pop(j)).split("\0")
         if j in file.unnamed and not column.filled:
             continue
         if j in levels:

@@ -143,6 +143,11 @@ class RunsFile:
             raise ValueError("it needs a row that names the columns, and the runs below that")
         self._rows, self._header, _, self.separator, self.sheet = layout
         given = self._header.names
+        if rival := self._header.rival:
+            warn(
+                f"Rows {rival} and {rival + 1} could each name the columns, and the second is "
+                "taken. If it holds units, put them in brackets. If not, put # before the other."
+            )
         self.names = [" ".join(name.split()) or f"column {j + 1}" for j, name in enumerate(given)]
         self.unnamed = {j for j, name in enumerate(given) if not name}
         self.units = _padded(self._header.units, len(given))
@@ -213,7 +218,8 @@ class RunsFile:
             totals.update(filter(_TOTAL.fullmatch, last.columns[0]))
             each(last)
         if last is None:
-            raise ValueError("it has no runs below its header")
+            but = f", but for comments in rows {listed(comments)}" if comments else ""
+            raise ValueError(f"it has no runs below its header{but}")
         if totals[label := last.columns[0][-1]] == 1 and 0 not in levels:
             problem = f"{label!r} seems to sum up the runs. Delete the row, or put # before it."
             raise columns[0].error((last.rows[-1], label), problem)

@@ -32,6 +32,7 @@ class Header(NamedTuple):
     names: list[str]  # up to the last that is not empty
     units: list[str]  # or none
     end: int  # the number of its last row
+    rival: int | None  # that of a row just above, which would do as well
 
 
 def folded(name: str) -> str:
@@ -139,9 +140,11 @@ def find_header(rows: list[Row], wanted: Sequence[str], *, spaced: bool) -> Head
     )
     if header is None:
         return None
+    rivals = (row for row in above if row.number == header.number - 1 and not (spaced or keys))
+    rival = next((r.number for r in rivals if body.is_label(r) and body.is_complete(r)), None)
     below = next((row for row in rows if row.number > header.number), None)
     if below is None or not body.is_units(below):
-        return Header(_trimmed(header.cells), [], header.number)
+        return Header(_trimmed(header.cells), [], header.number, rival)
     bare = (re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in below.cells)
     units = ["" if _NO_UNIT.fullmatch(cell) else cell for cell in bare]
-    return Header(_trimmed(header.cells), units, below.number)
+    return Header(_trimmed(header.cells), units, below.number, None)

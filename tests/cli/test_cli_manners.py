@@ -3,6 +3,7 @@
 import errno
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -95,6 +96,7 @@ def test_a_disk_that_is_full_already_is_found_before_the_fit(refusal, monkeypatc
     [
         (KeyboardInterrupt(), 130, "interrupted"),
         (OSError(errno.ENOSPC, "No space left"), 1, "cannot write p.csv: No space left"),
+        (lambda *_: signal.raise_signal(signal.SIGTERM), 130, "interrupted"),
         (MemoryError(), 1, "not enough memory"),
     ],
 )

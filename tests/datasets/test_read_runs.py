@@ -211,6 +211,7 @@ def test_a_table_that_cannot_be_read_with_certainty_says_why(read, content, mess
     ("content", "message"),
     [
         ("a,y\nfine,1\nFine,2\n", "'fine' in row 2 and 'Fine' in row 3"),
+        ("a,y\nrods,stone\n1,2\n3,4\n", "Rows 1 and 2 could each name the columns"),
         ("a,y\nA,1\n#2,2\nB,3\n", "left out: 3"),
     ],
 )
