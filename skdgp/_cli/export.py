@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from skdgp._cli.checks import writing
 from skdgp._cli.models import load_model
-from skdgp._cli.terminal import is_watched, say
+from skdgp._cli.terminal import progress, say
 from skdgp.export import DistilledRegressor, distill, to_onnx
 
 
@@ -14,7 +14,8 @@ def run(args: Namespace) -> None:
     model = load_model(args.model)
     if args.distill and not isinstance(model, DistilledRegressor):
         say("Distilling the model...")
-        model = distill(model, verbose=int(is_watched()), random_state=args.seed)
+        with progress():
+            model = distill(model, verbose=1, random_state=args.seed)
         say(f"The network differs from the model by {model.fidelity_:.2%} of the output's std.")
     say("Exporting, and checking the file's predictions...")
     with writing(args.onnx):

@@ -13,7 +13,7 @@ from skdgp import DeepGPRegressor, FieldRegressor
 from skdgp._cli.checks import save
 from skdgp._cli.columns import Runs, named, refuse, runs_of
 from skdgp._cli.models import save_model
-from skdgp._cli.terminal import UsageError, cause_of, is_watched, progress, say, show
+from skdgp._cli.terminal import UsageError, cause_of, progress, say, show
 from skdgp._report import assess, html
 from skdgp._report.words import counted
 from skdgp.datasets._runs_file import listed, opened
@@ -85,7 +85,8 @@ def _fit(model: Any, runs: Runs, y: Any, params: dict[str, Any]) -> None:
     with warnings.catch_warnings():  # they count the runs from 0, so a note takes their place
         warnings.filterwarnings("ignore", "The fit discounted|Y holds the fill value")
         try:
-            model.set_params(verbose=int(is_watched())).fit(runs.X, y, **params)
+            with progress():
+                model.set_params(verbose=1).fit(runs.X, y, **params)
         except ValueError as error:
             if "outside target_bounds" in str(error):
                 _refuse_beyond(model.target_bounds, runs.Y)

@@ -11,7 +11,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from typing import Any, TextIO
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141  # the last two as a shell gives them
@@ -40,21 +40,48 @@ class UsageError(ValueError):
     """A mistake in the arguments themselves."""
 
 
-def is_watched() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+class _Status(io.TextIOBase):
+    """A line of progress, which is redrawn in a terminal, and now and then added to a log.
 
+    It stands in for standard error, so it gets what the library writes under ``verbose=1``. Of
+    that it keeps the bar, and drops the account of the search.
+    """
 
-def _tell(text: str, end: str = "\n") -> None:
-    """With nowhere left to complain, the status must do."""
-    if sys.stderr is not None:
-        with suppress(OSError):
-            print(text, end=end, file=sys.stderr, flush=True)
+    def __init__(self) -> None:
+        self.stream, self.length = sys.stderr, 0
+        self.due = time.monotonic() + LOG_INTERVAL
+
+    def tell(self, text: str) -> None:
+        """With nowhere left to complain, the command's status must do."""
+        if self.stream is not None:
+            with suppress(OSError):
+                print(text, end="", file=self.stream, flush=True)
+
+    def draw(self, line: str) -> None:
+        if self.stream is not None and self.stream.isatty():
+            self.tell(f"\r{line.ljust(self.length)}")
+            self.length = len(line)
+        elif time.monotonic() >= self.due:
+            self.due = time.monotonic() + LOG_INTERVAL
+            self.tell(f"{line}\n")
+
+    def erase(self) -> None:
+        if self.length:
+            self.tell(f"\r{' ' * self.length}\r")
+            self.length = 0
+
+    def write(self, text: str) -> int:
+        if text.startswith("\r["):
+            self.draw(text.strip())
+        return len(text)
 
 
 def say(text: str) -> None:
     """One line, whatever the names in it hold."""
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.split()))
-    _tell("\r" * is_watched() + line)
+    status = sys.stderr if isinstance(sys.stderr, _Status) else _Status()
+    status.erase()
+    status.tell(f"{line}\n")
 
 
 def show(text: str) -> None:
@@ -69,30 +96,23 @@ def _plain(message: object) -> str:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[..., None]]:
-    """A count that is redrawn in a terminal, and is now and then a line in a log."""
-    began = last = time.monotonic()
-    drawn = ""
+def progress(label: str = "") -> Iterator[Callable[..., None]]:
+    """It shows the library's own bar, or else the counts that are given to the function."""
+    status: Any = _Status()
+    began = time.monotonic()
 
     def reached(done: int, total: int = 0) -> None:
-        nonlocal last, drawn
-        now, line = time.monotonic(), f"{label}: {done:,}" + f" of {total:,}" * (total > 0)
+        line = f"{label}: {done:,}" + f" of {total:,}" * (total > 0)
         if 0 < done < total:
-            minutes, seconds = divmod(round((now - began) * (total / done - 1)), 60)
+            minutes, seconds = divmod(round((time.monotonic() - began) * (total / done - 1)), 60)
             line += f", about {minutes}:{seconds:02d} left"
-        if is_watched():
-            _tell("\r" + (drawn := line.ljust(len(drawn))), "")
-        elif now - last >= LOG_INTERVAL:
-            last = now
-            _tell(line)
+        status.draw(line)
 
-    if is_watched():
-        _tell(drawn := f"{label}...", "")
     try:
-        yield reached
+        with redirect_stderr(status):
+            yield reached
     finally:
-        if drawn:
-            _tell(f"\r{' ' * len(drawn)}\r", "")
+        status.erase()
 
 
 @contextmanager

@@ -132,10 +132,8 @@ def test_a_closed_pipe_gives_one_line():
 
 
 @pytest.mark.parametrize(("is_watched", "end"), [(True, " \r"), (False, "Refits: 4 of 4\n")])
-def test_progress_is_redrawn_in_a_terminal_and_logged_elsewhere(
-    capsys, monkeypatch, is_watched, end
-):
-    monkeypatch.setattr(terminal, "is_watched", lambda: is_watched)
+def test_progress_is_redrawn_or_logged(capsys, monkeypatch, is_watched, end):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_watched)
     monkeypatch.setattr(terminal, "LOG_INTERVAL", 0)
     with terminal.progress("Refits") as reached:
         reached(1, 4)
@@ -144,3 +142,11 @@ def test_progress_is_redrawn_in_a_terminal_and_logged_elsewhere(
     assert "Refits: 1 of 4, about 0:" in shown
     assert shown.endswith(end)
     assert ("\n" in shown) != is_watched
+
+
+def test_a_fit_shows_the_librarys_bar_and_not_its_search(skdgp, monkeypatch):
+    monkeypatch.setattr(terminal, "LOG_INTERVAL", 0)
+    Path("runs.csv").write_text("x,y\n" + "".join(f"{x},{x**3}\n" for x in range(8)))
+    shown = skdgp("fit", "runs.csv", "--no-scores").err
+    assert "#] 100%" in shown
+    assert "tried" not in shown
