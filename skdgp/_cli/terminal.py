@@ -51,7 +51,7 @@ class _Status(io.TextIOBase):
         self.stream, self.length = sys.stderr, 0
         self.due = time.monotonic() + LOG_INTERVAL
 
-    def tell(self, text: str) -> None:
+    def put(self, text: str) -> None:
         """With nowhere left to complain, the command's status must do."""
         if self.stream is not None:
             with suppress(OSError):
@@ -59,15 +59,15 @@ class _Status(io.TextIOBase):
 
     def draw(self, line: str) -> None:
         if self.stream is not None and self.stream.isatty():
-            self.tell(f"\r{line.ljust(self.length)}")
+            self.put(f"\r{line.ljust(self.length)}")
             self.length = len(line)
         elif time.monotonic() >= self.due:
             self.due = time.monotonic() + LOG_INTERVAL
-            self.tell(f"{line}\n")
+            self.put(f"{line}\n")
 
     def erase(self) -> None:
         if self.length:
-            self.tell(f"\r{' ' * self.length}\r")
+            self.put(f"\r{' ' * self.length}\r")
             self.length = 0
 
     def write(self, text: str) -> int:
@@ -81,7 +81,7 @@ def say(text: str) -> None:
     line = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.split()))
     status = sys.stderr if isinstance(sys.stderr, _Status) else _Status()
     status.erase()
-    status.tell(f"{line}\n")
+    status.put(f"{line}\n")
 
 
 def show(text: str) -> None:

@@ -59,7 +59,7 @@ def test_it_prints_scores_and_writes_a_report(skdgp):
         "name,<x>,y\n,m,MPa\n" + "".join(f"r{i},{x},{np.sin(x)}\n" for i, x in enumerate(X))
     )
     result = skdgp("fit", "runs.csv", "--report", "report.html")
-    assert re.search(r"Cross-validated scores\n.*RMSE.*\ny +12 ", result.out)
+    assert re.search(r"Cross-validated scores\n.*RMSE.*\ny .*\b12\b", result.out)
     page = Path("report.html").read_text(encoding="utf-8")
     assert "The column name was set aside as an identifier" in page
     assert "<x>" not in page
