@@ -175,8 +175,8 @@ class Campaign:
         Raises
         ------
         RuntimeError
-            With the cause, if the first ten runs all fail. They then do not count, so that a mended
-            script starts clean.
+            With the cause, if the first ten runs to start all fail, and no other succeeds. They
+            then do not count, so that a mended script starts clean. Also if the executor breaks.
         """
         if not callable(simulator):
             raise TypeError(f"simulator must be a function of a dict, got {simulator!r:.80}.")
@@ -191,10 +191,8 @@ class Campaign:
                 executor = ThreadPoolExecutor(n_workers)
                 stack.callback(executor.shutdown, wait=False, cancel_futures=True)
             stack.callback(self._forget_withdrawn, len(self._ledger.withdrawn))
-            sizes = {"n_runs": n_runs, "n_workers": n_workers}
-            Loop(
-                self._ledger, self._choose, simulator, executor, **sizes, verbose=self._verbose
-            ).run()
+            parts = self._ledger, self._choose, simulator, executor
+            Loop(*parts, n_runs=n_runs, n_workers=n_workers, verbose=self._verbose).run()
         return self
 
     def _forget_withdrawn(self, earlier: int) -> None:

@@ -21,6 +21,7 @@ from skdgp._engine.backend.notices import warn
 FORMAT = 1
 MARK = "skdgp campaign"
 OPENING = json.dumps({"journal": MARK}).encode()[:-1]  # of every journal
+LONGEST_HEADER = 2**20  # bytes that are read of a file that may be anything
 BLANK = b" \t\r\n\0"  # a power cut may leave zeros where the last write was to go
 
 _open_files: weakref.WeakSet[FileIO] = weakref.WeakSet()
@@ -76,6 +77,13 @@ def _same(a: Any, b: Any) -> bool:
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_same, a, b))
     return math.isclose(a, b) if isinstance(a, float) and isinstance(b, float) else bool(a == b)
+
+
+def _is_journal(start: bytes) -> bool:
+    """Even if it is torn within its header, or a tool such as jq has respelt that."""
+    with suppress(AttributeError, IndexError, ValueError):
+        return bool(json.loads(start.splitlines()[0].decode()).get("journal") == MARK)
+    return OPENING.startswith(start[: len(OPENING)])
 
 
 def _is_torn(line: bytes, error: ValueError) -> bool:
@@ -169,8 +177,7 @@ class Journal:
 
     def _read(self, file: FileIO) -> list[tuple[int, Any]]:
         file.seek(0)
-        start = file.read(len(BOM_UTF8 + OPENING)).removeprefix(BOM_UTF8)
-        if not OPENING.startswith(start[: len(OPENING)]):
+        if not _is_journal(file.read(LONGEST_HEADER).removeprefix(BOM_UTF8)):
             raise ValueError(
                 f"{self.path} is not a campaign's journal, which is UTF-8 text that begins with "
                 f"{OPENING.decode()}. Give another path."
@@ -193,7 +200,7 @@ class Journal:
     def _check(self, header: dict[str, Any]) -> None:
         if header.get("format") != FORMAT:
             raise ValueError(
-                f"The journal {self.path} has format {header.get('format')}, and this version of "
+                f"The journal {self.path} has format {header.get('format')!r}, and this version of "
                 f"skdgp reads format {FORMAT}. Upgrade skdgp."
             )
         if not (all(isinstance(header.get(k), type(v)) for k, v in self.header.items())):
@@ -203,7 +210,7 @@ class Journal:
             for key in (key for key in was | now if not _same(was.get(key), now.get(key))):
                 raise ValueError(
                     f"The journal {self.path} is of another {part}: its {key!r} is "
-                    f"{was.get(key, 'missing')!s:.100}, and this campaign's is "
-                    f"{now.get(key, 'missing')!s:.100}. To go on from its runs, tell them to a "
+                    f"{was.get(key, 'missing')!s:.200}, and this campaign's is "
+                    f"{now.get(key, 'missing')!s:.200}. To go on from its runs, tell them to a "
                     "campaign with a new journal."
                 )

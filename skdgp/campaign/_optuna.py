@@ -87,6 +87,7 @@ class OptunaSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         """Choose those parameters together."""
+        _check_objectives(study)
         if not search_space:
             return {}
         parameters = [Parameter(name, own) for name, own in search_space.items()]
@@ -114,8 +115,9 @@ class OptunaSampler(BaseSampler):
             if self._chooser is None or history[: len(self._history)] != self._history:
                 self._chooser = Chooser(space, goal, self._estimator, self._seed)
             self._history, self._chooser.seed = history, self._seed
-            if (chosen := self._chooser.choose(Runs(space, records), pending, [])) is None:
-                return {}  # every setting has been tried, and Optuna still wants one
+            chosen: Any = self._chooser.choose(Runs(space, records), pending, [])
+            if chosen is None:  # every setting has been tried, and Optuna still wants one
+                chosen = [own.drawn(trial.number, self._seed) for own in parameters]
             found = {own.name: own.value(x) for own, x in zip(parameters, chosen, strict=True)}
             self._proposals[study.study_name, trial.number] = found
         return dict(found)
@@ -128,16 +130,17 @@ class OptunaSampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         """Draw a parameter at random, when it is new or its range has changed."""
+        _check_objectives(study)
         own = Parameter(param_name, param_distribution)
         return own.value(own.drawn(trial.number, self._seed))
 
-    def before_trial(self, study: Study, trial: FrozenTrial) -> None:
-        """Refuse a study of several objectives."""
-        if len(study.directions) > 1:
-            raise ValueError(
-                f"OptunaSampler takes one objective, and this study has {len(study.directions)}. "
-                "Make the others constraints, or use a sampler for multi-objective studies."
-            )
+
+def _check_objectives(study: Study) -> None:
+    if len(study.directions) > 1:
+        raise ValueError(
+            f"OptunaSampler takes one objective, and this study has {len(study.directions)}. "
+            "Make the others constraints, or use a sampler for multi-objective studies."
+        )
 
 
 def _trials(study: Study) -> list[FrozenTrial]:

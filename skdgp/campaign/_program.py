@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
+from typing import Any
 
 from skdgp.campaign import _guard
 from skdgp.campaign._running import abandoned, setting_up
@@ -24,8 +26,9 @@ def status_of(arguments: list[str], folder: Path, timeout: float | None) -> int 
             out, err = (stack.enter_context(open(folder / own, "wb")) for own in (STDOUT, STDERR))
             script = [sys.executable, "-I", "-S", _guard.__file__]
             guard = stack.enter_context(Popen(script, 0, stdin=PIPE, start_new_session=True))
+            place: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PWD": str(folder)}}
             program = Popen(
-                arguments, cwd=folder, stdin=DEVNULL, stdout=out, stderr=err, start_new_session=True
+                arguments, stdin=DEVNULL, stdout=out, stderr=err, start_new_session=True, **place
             )
         try:
             assert guard.stdin is not None

@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures.thread import BrokenThreadPool
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from datetime import timedelta
@@ -176,13 +177,14 @@ class Loop:
     def _record(self, job: Job) -> Record:
         try:
             given = job.future.result()
-        except (BrokenExecutor, CancelledError) as error:
-            inputs = [self.ledger.space.values(own.row) for own in self.jobs.values()]
-            raise RuntimeError(
-                f"The executor stopped ({type(error).__name__}), and the runs that had ended are "
-                f"kept. If a run crashed its worker, tell it as failed. It was one of {inputs}."
-            ) from error
         except (Exception, SystemExit) as error:
+            if self._is_executors(error):
+                inputs = [self.ledger.space.values(own.row) for own in self.jobs.values()]
+                raise RuntimeError(
+                    f"The executor stopped ({type(error).__name__}), and the runs that had ended "
+                    "are kept. If a run crashed its worker, tell it as failed. It was one of "
+                    f"{inputs}."
+                ) from error
             if _stops_campaign(error):
                 raise
             self.cause = self.cause or error
@@ -198,6 +200,12 @@ class Loop:
         if self.ledger.failed(record):
             return record._replace(error=f"The simulator returned {given!r:.80}.")
         return record
+
+    def _is_executors(self, error: BaseException) -> bool:
+        """Rather than that of a pool in which the simulator itself contains its crashes."""
+        if isinstance(self.executor, ThreadPoolExecutor):
+            return isinstance(error, BrokenThreadPool | CancelledError)
+        return self.executor is not None and isinstance(error, BrokenExecutor | CancelledError)
 
     def _give_up(self) -> None:
         """The fault is likelier the simulator's than the inputs', so the runs do not count."""

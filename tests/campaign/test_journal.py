@@ -103,6 +103,7 @@ def test_a_journal_cut_at_any_byte_keeps_its_whole_lines(path, monkeypatch):
     [
         lambda text: b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n"),
         lambda text: text.replace(b"\n", b"\r"),
+        lambda text: text.replace(b'": ', b'":'),
         lambda text: text.replace(b"\n", b" \n\n"),
         lambda text: text + b'{"inputs": {"a": 0.\n\n',
         lambda text: text + b'{"inputs": {"a"\0\0\0',

@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from multiprocessing import get_context
 from types import SimpleNamespace
 
@@ -167,6 +168,16 @@ def test_a_worker_that_dies_stops_it_and_is_not_blamed_on_another_run():
     with pool, pytest.raises(RuntimeError, match=r"BrokenProcessPool.*one of \[\{'a'"):
         campaign.run(dying, 8, executor=pool)
     assert "0 failed, 0 pending" in repr(campaign)
+
+
+@pytest.mark.parametrize("n_workers", [1, 2])
+def test_a_simulator_may_contain_its_crashes_in_a_pool_of_its_own(n_workers):
+    def contained(inputs):
+        if inputs["b"] > 0.5:
+            raise BrokenProcessPool
+        return bowl(inputs)
+
+    assert "4 run(s), 1 failed" in repr(quick().run(contained, 4, n_workers=n_workers))
 
 
 def test_ctrl_c_keeps_the_runs_that_have_ended(tmp_path, monkeypatch):
