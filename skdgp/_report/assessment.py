@@ -16,11 +16,11 @@ from skdgp._estimator.labels import in_order, names_of
 from skdgp._estimator.seeds import seed_from
 from skdgp._field_regressor import FieldRegressor
 from skdgp._predictive import output_names, require_fitted
-from skdgp._report import verdict
 from skdgp._report.folds import NEVER, dealt, settings_of, some_of
 from skdgp._report.policy import FOLDS
 from skdgp._report.refits import HeldOut, predicted, recorded_warnings, refitted
 from skdgp._report.scores import Score, deviations, rms, scored
+from skdgp._report.summary import summary
 from skdgp._report.words import counted, numbered
 from skdgp._table import Table
 from skdgp.plotting._targets import discounted
@@ -76,7 +76,7 @@ class Assessment:
 
     def summary(self) -> str:
         """The scores and the verdict, as plain text."""
-        return verdict.summary(self)
+        return summary(self)
 
 
 def _discounted(model: Any, y: Any, Y: ndarray) -> ndarray:

@@ -17,10 +17,10 @@ from skdgp._estimator.categories import as_level
 from skdgp._report.assessment import Assessment
 from skdgp._report.design import Design
 from skdgp._report.folds import some_of
+from skdgp._report.grades import UNLEARNT, accuracy_of
 from skdgp._report.importance import Importance, importance_of
 from skdgp._report.policy import PAGE
 from skdgp._report.scores import Score
-from skdgp._report.verdict import UNLEARNT, accuracy_of
 from skdgp._report.words import number, numbered, shortened
 
 IN_PLOT, IN_CELL = 30, 40  # the most characters of a name or a level

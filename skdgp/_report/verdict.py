@@ -2,47 +2,33 @@
 
 from __future__ import annotations
 
-import math
-import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import Enum
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from skdgp._report.advice import advice_on
+from skdgp._report.grades import (
+    GOOD,
+    HOLDING,
+    UNJUDGED,
+    UNLEARNT,
+    Accuracy,
+    Intervals,
+    accuracy_of,
+    intervals_of,
+)
 from skdgp._report.policy import COVERAGE, VERDICT
 from skdgp._report.scores import Score
-from skdgp._report.words import amount, counted, listed, number, percent, printable, shortened
+from skdgp._report.words import amount, counted, listed, percent
 
 if TYPE_CHECKING:
     from skdgp._report.assessment import Assessment
 
+
 PROMISED = percent(COVERAGE)
 PROMISE = f"Predictions come with intervals that promise to contain {PROMISED} of new runs."
-LINE_WIDTH = 88
-
-
-class Accuracy(Enum):
-    ACCURATE = "accurate"
-    FAIR = "fairly accurate"
-    NOISY = "limited by noise"
-    UNEVEN = "uneven"
-    ROUGH = "rough"
-    NOTHING = "little or nothing learnt"
-    UNTESTED = "too few runs to judge"
-    CONSTANT = "constant"
-
-
-class Intervals(Enum):
-    HOLD = "hold"
-    WIDE = "hold, with room to spare"
-    LIKELY = "seem to hold"
-    SLIGHT = "are a little too narrow"
-    DOUBTFUL = "may be too narrow"
-    NARROW = "are too narrow"
-    UNTESTED = "cannot be checked"
-
-
 HEADLINES = {
     Accuracy.ACCURATE: "The emulator is accurate",
     Accuracy.FAIR: "The emulator is fairly accurate",
@@ -53,11 +39,6 @@ HEADLINES = {
     Accuracy.UNTESTED: "There are too few runs to judge the emulator",
     Accuracy.CONSTANT: "The output never changes",
 }
-GOOD = (Accuracy.ACCURATE, Accuracy.FAIR)
-UNJUDGED = (Accuracy.UNTESTED, Accuracy.CONSTANT)
-UNLEARNT = (Accuracy.NOTHING, Accuracy.CONSTANT)
-HOLDING = (Intervals.HOLD, Intervals.WIDE, Intervals.LIKELY)
-TOO_NARROW = (Intervals.DOUBTFUL, Intervals.NARROW)
 
 
 class Verdict(NamedTuple):
@@ -67,44 +48,6 @@ class Verdict(NamedTuple):
     intervals: list[str]
     advice: list[str]
     wants_runs: bool
-
-
-def _explains(noise: float, score: Score) -> bool:
-    return noise > math.sqrt(VERDICT.most) * score.rmse
-
-
-def accuracy_of(score: Score) -> Accuracy:
-    if score.spread == 0 and score.n_runs > 1:
-        return Accuracy.CONSTANT
-    if score.n_settings < VERDICT.fewest_settings:
-        return Accuracy.UNTESTED
-    if score.relative_error <= VERDICT.fair:
-        return Accuracy.ACCURATE if score.relative_error <= VERDICT.accurate else Accuracy.FAIR
-    if score.relative_error < VERDICT.rough or score.gain > VERDICT.sure_gain:
-        return Accuracy.NOISY if _explains(score.measured_noise, score) else Accuracy.ROUGH
-    uneven = score.median_error < VERDICT.uneven * score.median_spread
-    return Accuracy.UNEVEN if uneven else Accuracy.NOTHING
-
-
-def intervals_of(score: Score) -> Intervals:
-    """With few runs they can be shown to fail, though not to hold."""
-    if not score.n_runs or accuracy_of(score) is Accuracy.CONSTANT:
-        return Intervals.UNTESTED
-    (low, high), poor = score.coverage_range(), score.coverage < VERDICT.poor_coverage
-    if high < COVERAGE:
-        return Intervals.NARROW if poor else Intervals.SLIGHT
-    if score.n_settings < VERDICT.fewest_settings:
-        return Intervals.UNTESTED
-    if poor:
-        return Intervals.DOUBTFUL
-    if low < VERDICT.confirmed_coverage:
-        return Intervals.LIKELY
-    roomy = score.coverage_range(VERDICT.wide_level)[0] > VERDICT.wide_level
-    return (
-        Intervals.WIDE
-        if low > COVERAGE or (roomy and score.coverage > COVERAGE)
-        else Intervals.HOLD
-    )
 
 
 def _how_accurate(score: Score, unit: str | None) -> Iterator[str]:
@@ -205,75 +148,6 @@ def _of_several(scores: Sequence[Score]) -> tuple[list[str], list[str]]:
     return accuracy, intervals
 
 
-def _step(score: Score) -> tuple[str, bool]:
-    """What to do about one target, and whether that is to make runs at new inputs."""
-    grade = accuracy_of(score)
-    if grade is Accuracy.CONSTANT:
-        return (
-            "Check that this is the right column, and that the inputs reach the simulator.",
-            False,
-        )
-    if grade is Accuracy.UNTESTED:
-        return "Make more runs before you rely on it.", True
-    if grade is Accuracy.ACCURATE:
-        return (
-            "If that error is small enough for you, use it for inputs like those of the runs.",
-            False,
-        )
-    if _explains(score.measured_noise, score):
-        return (
-            "Most of the error is noise in the runs themselves, which no emulator can predict. "
-            "More runs will sharpen the average response, but only less noisy ones will cut this "
-            "error much."
-        ), False
-    if grade is Accuracy.NOTHING:
-        return (
-            "Do not use its predictions. Check that the table has every input that matters, and "
-            "that its rows line up. Then repeat one run a few times: if the results differ widely, "
-            "noise is the cause, and if they agree, many more runs or narrower ranges are needed."
-        ), False
-    if _explains(score.noise, score):
-        return (
-            "Most of the error looks like noise, though a missing input or fine detail would look "
-            "the same. Repeat one run a few times to tell. If the results agree, add runs."
-        ), True
-    if grade is Accuracy.FAIR:
-        return "It will serve to show trends. For closer predictions, add runs.", True
-    return "Add runs before you rely on single predictions.", True
-
-
-def _advice(own: Assessment) -> tuple[list[str], bool]:
-    steps = [_step(score) for score in own.scores]
-    advice, wants_runs = [], any(wanted for _, wanted in steps)
-    for step in dict.fromkeys(steps):
-        names = [s.name for s, other in zip(own.scores, steps, strict=True) if other == step]
-        text = step[0]
-        if len(names) < len(steps):
-            text = f"For {listed(names)}: {text[0].lower()}{text[1:]}"
-        advice.append(text)
-    if narrow := [s.name for s in own.scores if intervals_of(s) in TOO_NARROW]:
-        whose = f" of {listed(narrow)}" if len(own.scores) > 1 else ""
-        advice.append(
-            f"Do not rule anything out by the intervals{whose} until new runs confirm them."
-        )
-        wants_runs = True
-    n_runs, n_inputs = int((~np.isnan(own.Y)).any(1).sum()), own.X.shape[1]
-    lacking = wants_runs or any(accuracy_of(s) is Accuracy.NOTHING for s in own.scores)
-    if lacking and n_runs < (usual := VERDICT.runs_per_input * n_inputs):
-        advice.append(
-            f"A usual start for {counted(n_inputs, 'input')} is {usual:,} runs, and there are "
-            f"results from {n_runs:,}."
-        )
-    if own.n_untested:
-        advice.append("Add runs of the rarest categories, whose predictions could not be tested.")
-    if own.failed.mean() >= VERDICT.many_failures:
-        advice.append(
-            f"Mind that {own.failed.sum():,} of the {len(own.Y):,} runs failed: the scores say "
-            "nothing of inputs at which runs fail."
-        )
-    return advice, wants_runs
-
-
 def _of_discounted(own: Assessment, units: Mapping[str, str]) -> Iterator[str]:
     if not (count := int(own.discounted.any(1).sum())):
         return
@@ -308,7 +182,7 @@ def verdict_of(own: Assessment, units: Mapping[str, str]) -> Verdict:
     else:
         tone = "bad" if set(grades) <= {*UNLEARNT, *UNJUDGED} else "mixed"
     return Verdict(
-        headline, tone, [*accuracy, *_of_discounted(own, units)], intervals, *_advice(own)
+        headline, tone, [*accuracy, *_of_discounted(own, units)], intervals, *advice_on(own)
     )
 
 
@@ -328,32 +202,3 @@ def _headline(grades: list[Accuracy], states: list[Intervals]) -> str:
     if worst in HOLDING:
         return f"{start}. Its intervals {'seem to hold' if worst is Intervals.LIKELY else 'hold'}."
     return f"{start}. {'Its' if len(set(checked)) == 1 else 'Some of its'} intervals {worst.value}."
-
-
-SCORE_HEADER = ("Target", "RMSE", "RMSE / spread", f"In {PROMISED}", "R²", "CRPS", "Spread", "Runs")
-
-
-def score_cells(score: Score) -> list[str]:
-    """Under ``SCORE_HEADER``. R² is 1 only if there is no error."""
-    r2 = f"{min(score.r2, 0.9999 if score.rmse else 1):.4f}" if score.r2 > -10 else number(score.r2)
-    first = number(score.rmse), percent(score.relative_error), percent(score.coverage)
-    return [score.name, *first, r2, number(score.crps), number(score.spread), f"{score.n_runs:,}"]
-
-
-def summary(own: Assessment) -> str:
-    """Apart from the user's names it is ASCII, which any terminal can print."""
-    rows = [[name.replace("²", "2") for name in SCORE_HEADER]]
-    for name, *cells in map(score_cells, own.scores):
-        rows.append([shortened(name, 28), *(cell.replace("–", "-") for cell in cells)])
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
-    found = verdict_of(own, {})
-    paragraphs = [
-        own.remarks,
-        [found.headline],
-        ["Accuracy:", *found.accuracy],
-        ["Intervals:", *found.intervals],
-        ["Next:", *found.advice],
-    ]
-    filled = [textwrap.fill(printable(" ".join(own)), LINE_WIDTH) for own in paragraphs if own]
-    return "\n\n".join(["\n".join(["Cross-validated scores", *lines]), *filled])

@@ -7,9 +7,10 @@ import pytest
 from report_runs import field, hopeless, inputs, messy, noisy
 from scipy import stats
 
+from skdgp._report.grades import Accuracy, Intervals, accuracy_of, intervals_of
 from skdgp._report.policy import LEVELS
 from skdgp._report.refits import HeldOut, predicted
-from skdgp._report.verdict import Accuracy, Intervals, accuracy_of, intervals_of, verdict_of
+from skdgp._report.verdict import verdict_of
 from skdgp._report.words import number, numbered, percent
 
 

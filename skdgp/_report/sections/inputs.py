@@ -5,16 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from skdgp._report import plots
+from skdgp._report.grades import GOOD, accuracy_of
 from skdgp._report.markup import aside, bar, grid, paragraph, table, tag
 from skdgp._report.policy import INPUTS, PAGE
 from skdgp._report.scores import Score
 from skdgp._report.sections.shared import IN_FULL, Parts, heading, only
 from skdgp._report.subject import Subject
-from skdgp._report.verdict import (
-    GOOD,
-    PROMISED,
-    accuracy_of,
-)
+from skdgp._report.verdict import PROMISED
 from skdgp._report.words import listed
 
 UNLEARNT = "This is left out: the runs show no effect of the inputs that the emulator could learn."

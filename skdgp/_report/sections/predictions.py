@@ -6,18 +6,14 @@ import numpy as np
 from numpy import ndarray
 
 from skdgp._report import plots
+from skdgp._report.grades import Accuracy, accuracy_of
 from skdgp._report.markup import aside, grid, paragraph, table
 from skdgp._report.policy import PAGE
 from skdgp._report.scores import Score, rms
 from skdgp._report.sections.shared import Parts, heading, only, table_of_runs
 from skdgp._report.subject import IN_CELL, Subject, to_resolve
-from skdgp._report.verdict import (
-    PROMISED,
-    SCORE_HEADER,
-    Accuracy,
-    accuracy_of,
-    score_cells,
-)
+from skdgp._report.summary import SCORE_HEADER, score_cells
+from skdgp._report.verdict import PROMISED
 from skdgp._report.words import amount, number
 
 FINEST = 1e-4  # of the spread, to which a run's values are written
