@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 from scipy.stats import binom
 
+from skdgp._report.assessment import Assessment
 from skdgp._report.canvas import figure, name_levels
 from skdgp._report.folds import some_of
 from skdgp._report.markup import Html
@@ -24,6 +26,7 @@ from skdgp.plotting import (
     SobolDisplay,
     SurfaceDisplay,
 )
+from skdgp.plotting._inputs import Section
 
 DECADES = 1e3  # the ratio of the greatest output to the least, beyond which axes are logarithmic
 NEAREST_RUNS, SLICE_POINTS, MAP_POINTS = 12, 80, 30
@@ -117,14 +120,22 @@ def shares_along_curve(subject: Subject, inputs: Sequence[int]) -> Html:
     return figure(draw, alt, "How the shares change along the outputs.")
 
 
-def slices(subject: Subject, pairs: Sequence[tuple[int, int]]) -> list[Html]:
-    """Along each pair's input, of its output. Slices of one output share their scale."""
-    own, rows = subject.assessment, subject.design.rows
-    displays = {}
-    for j, output in pairs:
-        missing = np.isnan(own.Y[rows, output]) & ~own.failed[rows]
+def _moved_most(own: Assessment, rows: ndarray, j: int) -> int:
+    """The output of a field that changes most along this input's slice."""
+    section = Section(own.model, own.X.iloc[rows], [j], None, MAP_POINTS, None)
+    means = own.model.predict(section.table.rows(section.points))
+    return int(np.ptp(np.nan_to_num(means), axis=0).argmax())
+
+
+def slices(subject: Subject, score: Score, inputs: Sequence[int]) -> list[Html]:
+    """Slices of one output share their scale."""
+    own, displays = subject.assessment, {}
+    for j in inputs:
+        rows = subject.design.rows
         if j not in own.table.levels:  # so the other inputs take values with which this one applies
-            missing |= own.X.iloc[rows, j].isna().to_numpy()
+            rows = rows[own.X.iloc[rows, j].notna().to_numpy()]
+        output = _moved_most(own, rows, j) if own.is_field else score.columns.start
+        missing = np.isnan(own.Y[rows, output]) & ~own.failed[rows]
         kept = rows[~own.discounted[rows, output] & ~missing]
         displays[j, output] = SliceDisplay.from_estimator(
             own.model,
@@ -153,7 +164,7 @@ def slices(subject: Subject, pairs: Sequence[tuple[int, int]]) -> list[Html]:
         span = f"{number(display.mean.min())} and {number(display.mean.max())}"
         return figure(draw, f"{target} as {name} changes: the prediction stays between {span}")
 
-    return [one(*pair) for pair in pairs]
+    return [one(*pair) for pair in displays]
 
 
 def failures(subject: Subject, inputs: Sequence[int], output: int) -> Html:

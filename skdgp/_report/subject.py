@@ -87,9 +87,9 @@ class Subject:
             return f"{value:%Y-%m-%d}" if value.time() == time() else f"{value:%Y-%m-%d %H:%M:%S}"
         if j in self.assessment.table.levels or not isinstance(value, Real):
             return shortened(value, IN_CELL)
-        if abs(value) < 2**53 and value % 1 == 0:
-            return f"{value:.0f}"
-        return to_resolve(float(value), np.ptp(self.design.numbers[:, j]), DIGITS)
+        if (size := float(value)).is_integer() and abs(size) < 2**53:
+            return f"{size:.0f}"
+        return to_resolve(size, np.ptp(self.design.numbers[:, j]), DIGITS)
 
 
 def to_resolve(value: float, scale: float, digits: int) -> str:

@@ -179,7 +179,8 @@ class SliceDisplay:
         """
         (ax,) = get_axes(ax)
         self.ax_, self.figure_ = ax, ax.figure
-        style = {"marker": "_", "markersize": 24, "linestyle": ""} if self.levels else {}
+        width = min(24, 0.6 * 72 * ax.bbox.width / ax.figure.dpi / len(self.x))  # of a level's mark
+        style = {"marker": "_", "markersize": width, "linestyle": ""} if self.levels else {}
         x = on_axis(self.x, self._clock)
         (self.line_,) = ax.plot(x, self.mean, **{"label": "Mean", **style, **line_kwargs})
         self.band_ = (ax.vlines if self.levels else ax.fill_between)(
@@ -188,7 +189,7 @@ class SliceDisplay:
             self.upper,
             color=self.line_.get_color(),
             alpha=0.25,
-            linewidth=16 if self.levels else 0,
+            linewidth=width * 2 / 3 if self.levels else 0,
             label=f"{percent(self.coverage)} interval",
         )
         self.scatter_ = None

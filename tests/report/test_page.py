@@ -222,3 +222,9 @@ def test_a_part_that_fails_says_why_and_the_rest_still_comes(monkeypatch):
 def test_labels_for_other_runs_are_refused():
     with pytest.raises(ValueError, match="row_labels has 2 entries, for 30 runs"):
         html(hopeless(), title="", row_labels=["a", "b"])
+
+
+def test_the_marks_of_many_levels_do_not_overlap():
+    x, ax = np.arange(40.0), plt.figure(figsize=(4, 3), dpi=72).subplots()
+    display = plots.SliceDisplay(x=x, mean=x, lower=x, upper=x, levels=[*map(str, x)]).plot(ax)
+    assert 0 < display.line_.get_markersize() < ax.bbox.width / 40

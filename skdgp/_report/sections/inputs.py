@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from skdgp._report import plots
 from skdgp._report.grades import GOOD, accuracy_of
 from skdgp._report.markup import aside, bar, grid, paragraph, table, tag
@@ -75,16 +73,13 @@ def _leaders(subject: Subject, score: Score) -> str:
     return ", ".join(f"{names[j]} {share[j]:.0%}" for j in found.ranked(score.columns)[:3])
 
 
-def _sliced(subject: Subject, score: Score, count: int) -> list[tuple[int, int]]:
-    """The inputs that matter most, each with the output that it moves most."""
-    varying, outputs = subject.design.varying, np.arange(len(subject.assessment.names))
+def _sliced(subject: Subject, score: Score, count: int) -> list[int]:
+    """The inputs that matter most."""
     try:
-        found = subject.importance
+        ranked = subject.importance.ranked(score.columns)
     except Exception:  # which the section on the inputs has reported
-        return [(j, int(outputs[score.columns][-1])) for j in varying[:count]]
-    moved = (np.sqrt(found.shares[0]) * found.spreads[:, None])[score.columns]
-    ranked = [j for j in found.ranked(score.columns) if j in varying][:count]
-    return [(j, int(outputs[score.columns][moved[:, j].argmax()])) for j in ranked]
+        ranked = subject.design.varying
+    return [j for j in ranked if j in subject.design.varying][:count]
 
 
 def slices(subject: Subject) -> Parts:
@@ -95,7 +90,7 @@ def slices(subject: Subject) -> Parts:
     several = len(design.varying) > 1
     yield paragraph(
         f"Each plot shows the prediction and its {PROMISED} band as one input changes.",
-        "It shows the output on which that input has most effect." * own.is_field,
+        "It shows the output that changes most." * own.is_field,
         "The other inputs stay at their medians or their commonest categories. The dots are the "
         "nearest runs, fainter if farther. They differ in other inputs, so they need not lie in "
         "the band."
@@ -107,7 +102,7 @@ def slices(subject: Subject) -> Parts:
     count = min(PAGE.most_slices, 2 * PAGE.most_slices // len(scores))
     for score in scores:
         yield from heading(subject, score)
-        yield grid(plots.slices(subject, _sliced(subject, score, count)))
+        yield grid(plots.slices(subject, score, _sliced(subject, score, count)))
     yield from only(count, len(design.varying), "inputs that vary", "most important")
     yield from only(len(scores), len(subject.learnt), "targets")
     if len(design.rows) < len(own.X):

@@ -29,7 +29,7 @@ def _where_they_fail(subject: Subject) -> Parts:
     output = int(np.isnan(own.Y[design.rows]).sum(0).argmax())
     drawn = own.failed[design.rows] if own.is_field else np.isnan(own.Y[design.rows, output])
     if predictable and len(design.varying) > 1 and 0 < drawn.mean() < 1:
-        apart = ks_2samp(design.numbers[drawn], design.numbers[~drawn], method="asymp").statistic
+        apart = [ks_2samp(x[drawn], x[~drawn], method="asymp").statistic for x in design.numbers.T]
         pair = sorted(design.varying, key=lambda j: -apart[j])[:2]
         yield grid([plots.failures(subject, pair, output)])
 

@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
-from skdgp._report.markup import Html, bullets, paragraph, table
+from skdgp._report.markup import Html, aside, bullets, paragraph, table
 from skdgp._report.policy import PAGE
 from skdgp._report.sections.shared import IN_FULL, Parts, heading, only
 from skdgp._report.subject import Subject
 from skdgp._report.words import counted, listed
+
+GLOSSARY = {
+    "bent(": "bent(x) is the input x on a smoothly stretched scale.",
+    "hidden layer": "A hidden layer lets the output change faster in some places than in others.",
+    "a gate": "A gate is a sharp boundary, with a model for each side.",
+    "a discrepancy": "A discrepancy is the way in which a category differs from the others.",
+}
+
+
+def _glossary(members: Sequence[str]) -> Parts:
+    if found := [text for term, text in GLOSSARY.items() if any(term in own for own in members)]:
+        yield aside(*found)
 
 
 def _members(structure: Any) -> Html:
@@ -37,6 +50,7 @@ def structure(subject: Subject) -> Parts:
         if kinds := [part.members[0] for part in found if part]:
             counts = {kind: kinds.count(kind) for kind in kinds}
             yield bullets(f"{counted(n, 'pattern')}: {kind}" for kind, n in counts.items())
+            yield from _glossary(kinds)
     else:
         yield paragraph(
             "The fit kept the kinds of Gaussian process that predicted best, with these weights. "
@@ -47,6 +61,7 @@ def structure(subject: Subject) -> Parts:
             yield from heading(subject, score)
             yield _members(part)
         yield from only(PAGE.most_rows, len(structures), "targets")
+        yield from _glossary([member for part in structures for member in part.members])
     yield paragraph("The runs cover these values. Beyond them, predictions are untested.")
     names = own.table.names[: 3 * PAGE.most_rows]
     rows = ((subject.label(name, IN_FULL), _values(subject, j)) for j, name in enumerate(names))
