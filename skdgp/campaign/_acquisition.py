@@ -3,81 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
 from scipy.special import log_ndtr
 
 from skdgp._questions.variance_reduction import JITTER, nonzero, shortlist
-from skdgp.campaign._emulator import Emulator
+from skdgp.campaign._emulator import Situation
 from skdgp.campaign._goals import Goal, Match, Optimum, Threshold
+from skdgp.campaign._improvement import improving
 from skdgp.campaign._policy import RUNS, SEARCH
-from skdgp.campaign._quantiles import Quantiles
-from skdgp.campaign._runs import Runs
-from skdgp.campaign._search import exceeding, greatest, sobol
+from skdgp.campaign._search import BARRED, exceeding, sobol
 from skdgp.inverse import implausibility
 
 
-@dataclass(frozen=True)
-class Situation:
-    emulator: Emulator
-    runs: Runs
-    unseen: ndarray  # rows that are pending, or were run since the fit
-    is_new: Callable[[ndarray], ndarray]  # which rows may be run
-    rng: np.random.Generator
-
-    def quantiles(self, name: str | None, rows: ndarray) -> Quantiles:
-        """As if the unseen runs had given what is expected: Ginsbourger's kriging believer."""
-        factors = self.emulator.narrowing(name, rows, self.unseen)
-        return self.emulator.quantiles(name, rows).narrowed(factors)
-
-
 def ranked(goal: Goal, now: Situation) -> ndarray:
-    if isinstance(goal, Optimum):
-        return _for_optimum(goal, now)
     if isinstance(goal, Threshold):
         return _for_threshold(goal, now)
     if isinstance(goal, Match):
         return _for_match(goal, now)
+    rows = improving(goal, now) if isinstance(goal, Optimum) else None
+    return _for_accuracy(now) if rows is None else rows
+
+
+def _for_accuracy(now: Situation) -> ndarray:
     space = now.runs.space
     return _by_variance(now, space.numbers(sobol(SEARCH.particles, len(space), now.rng)))
-
-
-def believed_losses(goal: Optimum, emulator: Emulator, runs: Runs) -> ndarray:
-    """Of the runs. An output that is noisy counts by the model's mean, and not by a run's luck."""
-    columns = {}
-    for name in goal._outputs():
-        y, known = runs.column(name).copy(), runs.succeeded(name)
-        if known.sum() >= RUNS.noisy_runs or runs.replicates_differ:
-            mean = emulator.moments(name, runs.rows[known])[0].ravel()
-            if np.median(abs(mean - y[known])) > RUNS.least_noise * y[known].std():
-                y[known] = mean
-        columns[name] = y
-    return goal._losses_of(columns)
-
-
-def _for_optimum(goal: Optimum, now: Situation) -> ndarray:
-    """Expected improvement, times the chances of meeting each limit and of not crashing."""
-    emulator, runs, space = now.emulator, now.runs, now.runs.space
-    losses = believed_losses(goal, emulator, runs)
-    best = losses.min()
-    if len(now.unseen):
-        expected = {name: emulator.quantiles(name, now.unseen).middle for name in goal._outputs()}
-        best = min(best, goal._losses_of(expected).min())
-
-    def score(cube: ndarray) -> ndarray:
-        rows = space.numbers(cube)
-        total = np.log(emulator.success(rows))
-        for name, limits in goal._limits.items():
-            total += now.quantiles(name, rows).log_chance(*limits)
-        if best < np.inf:
-            own = now.quantiles(goal.output, rows)
-            total += (own if goal._sign > 0 else -own).log_improvement(best)
-        return np.where(now.is_new(rows), total, -np.inf)
-
-    leaders = space.cube(runs.rows[np.argsort(losses, kind="stable")[: SEARCH.leading_runs]])
-    return space.numbers(greatest(score, leaders, space.box(SEARCH.tail), now.rng)[0])
 
 
 def _in_region(
@@ -88,8 +39,8 @@ def _in_region(
 
     def score(cube: ndarray) -> ndarray:
         rows = space.numbers(cube)
-        likely = now.emulator.success(rows) >= 0.5
-        return np.where(now.is_new(rows), -distance(rows) - 1e9 * ~likely, -np.inf)
+        likely = now.emulator.success(rows) >= RUNS.least_success
+        return np.where(now.is_allowed(rows), -distance(rows) - BARRED * ~likely, -np.inf)
 
     cube, scores = exceeding(score, -most, len(space), now.rng)
     return space.numbers(cube), -scores
@@ -141,4 +92,4 @@ def _by_variance(now: Situation, rows: ndarray, doubts: ndarray | None = None) -
     if doubts is not None:
         weights = weights * sizes[places] / (before[0, :n] + JITTER)
     gains = shares @ joint.gains(np.pad(weights, (0, len(now.unseen))))[:, :n] * success[places]
-    return rows[places[np.lexsort((-gains, success[places] < 0.5))]]
+    return rows[places[np.lexsort((-gains, success[places] < RUNS.least_success))]]

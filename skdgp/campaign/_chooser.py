@@ -8,9 +8,10 @@ import numpy as np
 from numpy import ndarray
 
 from skdgp._engine.backend.notices import warn
-from skdgp.campaign._acquisition import Situation, believed_losses, ranked
-from skdgp.campaign._emulator import Emulator, quietly
+from skdgp.campaign._acquisition import ranked
+from skdgp.campaign._emulator import Emulator, Situation, quietly
 from skdgp.campaign._goals import Goal, Optimum
+from skdgp.campaign._improvement import believed_losses
 from skdgp.campaign._policy import RUNS, SEARCH
 from skdgp.campaign._runs import Runs
 from skdgp.campaign._search import sobol
@@ -29,7 +30,8 @@ class Chooser:
 
         A simulator that has shown its noise may be run again at a setting.
         """
-        taken = {row.tobytes() for row in (*runs.rows, *pending, *barred)}
+        others = np.vstack([runs.rows, *pending, *barred])
+        taken = {row.tobytes() for row in others}
         may_repeat = runs.replicates_differ
 
         def is_new(rows: ndarray) -> ndarray:
@@ -53,8 +55,8 @@ class Chooser:
                     return rows[0] + 0.0
         size = 4 * len(taken) + SEARCH.spread
         rows = self.space.numbers(sobol(size, len(self.space), self._rng(0)))
-        if len(new := rows[is_new(rows)]):
-            return new[0] + 0.0
+        if len(new := rows[is_new(rows)]):  # a run that was told may be one of them, rounded
+            return new[np.argmax(self.space.distances(new, others) > RUNS.rounded)] + 0.0
         return rows[count % size] + 0.0 if may_repeat else None
 
     def losses(self, runs: Runs) -> ndarray | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -76,6 +76,7 @@ class Emulator:
     failures: Any  # None until a run has failed
     logged: list[int]  # the columns that the models take as logarithms
     n_runs: int  # that they have seen
+    safest: float = 1.0  # the greatest chance of success at any of those
 
     @classmethod
     def fitted(
@@ -93,7 +94,7 @@ class Emulator:
         found = cls(space, estimator, {}, None, logged, len(runs))
         earlier = earlier if earlier and earlier.logged == logged else None
         for name in outputs:
-            model = earlier and earlier.models.get(name)
+            model = earlier.models.get(name) if earlier else None
             if model is None:
                 model = configured(estimator, space, seed, field=runs.is_field, warm_start=True)
             known = runs.succeeded(name)
@@ -101,6 +102,7 @@ class Emulator:
         if not (succeeded := runs.succeeded(*outputs)).all():
             model = configured(None, space, seed, failed_runs="model")
             found.failures = model.fit(found.table(rows), np.where(succeeded, 0.0, np.nan))
+            found.safest = float(found.success(rows).max())
         return found
 
     def table(self, rows: ndarray) -> Any:
@@ -110,10 +112,10 @@ class Emulator:
         return self.space.table(rows) if self.space.levels or self.estimator is not None else rows
 
     def success(self, rows: ndarray) -> ndarray:
-        """The chance that a run gives its outputs."""
+        """The chance that a run gives its outputs, over the best chance among the runs."""
         if self.failures is None:
             return np.ones(len(rows))
-        return np.maximum(1 - self.failures.predict_failure(self.table(rows)), 1e-12)
+        return np.maximum(1 - self.failures.predict_failure(self.table(rows)), 1e-12) / self.safest
 
     def moments(
         self, name: str | None, rows: ndarray, *, noise: bool = False
@@ -171,3 +173,19 @@ class Emulator:
             joint, before = self.joint([self.models[name]], block, unseen)
             found.append((joint.variance / np.maximum(before, 1e-300))[0, : len(block)])
         return np.sqrt(np.concatenate(found).clip(1e-12, 1))
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that a choice depends on."""
+
+    emulator: Emulator
+    runs: Runs
+    unseen: ndarray  # rows that are pending, or were run since the fit
+    is_allowed: Callable[[ndarray], ndarray]  # which rows may be run
+    rng: np.random.Generator
+
+    def quantiles(self, name: str | None, rows: ndarray) -> Quantiles:
+        """As if the unseen runs had given what is expected: Ginsbourger's kriging believer."""
+        factors = self.emulator.narrowing(name, rows, self.unseen)
+        return self.emulator.quantiles(name, rows).narrowed(factors)

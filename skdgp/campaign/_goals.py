@@ -242,4 +242,5 @@ class Match(Goal):
         return np.where(np.isnan(worst) | ~runs.succeeded(*self._measured), np.inf, worst)
 
     def _described(self) -> dict[str, Any]:
-        return {"kind": "match", "observed": {k or "": v for k, v in self._measured.items()}}
+        each = self._measured.items()
+        return {"kind": "match", "observed": {k or "": (y, std + 0 * y) for k, (y, std) in each}}

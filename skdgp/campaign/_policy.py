@@ -37,8 +37,20 @@ class RunsPolicy:
     # Noise is told from misfit only among some runs, and less than this would not reorder them.
     noisy_runs: int = 20
     least_noise: float = 1e-3  # of the output's std
+    # The chance of success never falls to 0, and no run corrects what the model promises among
+    # crashes. So a less likely run is not tried, and those at an edge bisect it.
+    least_success: float = 0.5
     # If half of the space crashes, ten runs in a row do so once in a thousand.
     hopeless: int = 10
 
 
-SEARCH, RUNS = SearchPolicy(), RunsPolicy()
+@dataclass(frozen=True)
+class OptimumPolicy:
+    """When to refine the best run, and when to look elsewhere."""
+
+    local: float = 0.05  # in the unit cube: runs this near to one another are at one place
+    greed: float = 0.1  # on the std in a greedy step, where it should only break ties
+    least_gain: float = 2.0  # times what the best run itself seems to promise, which is rounding
+
+
+SEARCH, RUNS, OPTIMUM = SearchPolicy(), RunsPolicy(), OptimumPolicy()

@@ -9,7 +9,7 @@ from numpy import ndarray
 from scipy.special import erfcx, log_ndtr, logsumexp, ndtr
 
 KNOTS = np.array([-2.0, -0.7, 0.7, 2.0])  # the normal scores at which quantiles are taken
-FAR = 1e6  # stds, beyond which 1 − |z| Φ(z) / φ(z) has lost its digits
+FAR = 1e5  # stds, beyond which 1 − |z| Φ(z) / φ(z) has lost its digits
 
 
 def log_h(z: ndarray) -> ndarray:
@@ -36,16 +36,17 @@ class Quantiles:
     def narrowed(self, factors: ndarray) -> Quantiles:
         return Quantiles(self.middle + factors * (self.values - self.middle))
 
-    @property
-    def _slopes(self) -> ndarray:
-        least = np.maximum(np.spacing(abs(self.values).max(0)), 1e-150)
+    def _slopes(self, level: float) -> ndarray:
+        """Of q, and no less than would put the level ``FAR`` away."""
+        least = np.maximum(abs(self.values - level).max(0) / FAR, 1e-150)
         return np.maximum(np.diff(self.values, axis=0) / np.diff(KNOTS)[:, None], least)
 
     def score(self, level: float) -> ndarray:
         """The z at which y is this level, so that Φ(z) is the chance below it."""
         piece, rows = (self.values[1:-1] < level).sum(0), np.arange(self.values.shape[1])
-        z = KNOTS[piece] + (level - self.values[piece, rows]) / self._slopes[piece, rows]
-        return np.asarray(z.clip(-FAR, FAR))
+        if np.isinf(level):
+            return np.full(len(rows), np.copysign(2 * FAR, level))
+        return KNOTS[piece] + (level - self.values[piece, rows]) / self._slopes(level)[piece, rows]
 
     def log_chance(self, low: float, high: float) -> ndarray:
         """Of lying between two limits, which may be infinite."""
@@ -57,4 +58,4 @@ class Quantiles:
         """log E max(best − y, 0) = log ∫ Φ(z) q'(z) dz up to the score of ``best``."""
         ends = log_h(np.minimum(np.append(KNOTS[1:-1], np.inf)[:, None], self.score(best)))
         steps = -np.expm1(-np.diff(ends, axis=0, prepend=-np.inf)).clip(max=0)
-        return np.asarray(logsumexp(ends, axis=0, b=self._slopes * steps))
+        return np.asarray(logsumexp(ends, axis=0, b=self._slopes(best) * steps))

@@ -14,6 +14,8 @@ from skdgp.campaign._policy import SEARCH
 
 Score = Callable[[ndarray], ndarray]
 
+BARRED = 1e12  # off a score, which leaves a point to be chosen only if there is no other
+
 
 def sobol(n: int, d: int, rng: np.random.Generator) -> ndarray:
     """The first n points of a scrambled Sobol sequence."""
@@ -22,7 +24,7 @@ def sobol(n: int, d: int, rng: np.random.Generator) -> ndarray:
 
 def _steps(shape: tuple[int, ...], ends: tuple[float, float], rng: np.random.Generator) -> ndarray:
     """One size for each row, even in the logarithm. Half of the rows move only some inputs."""
-    sizes = np.exp(rng.uniform(*np.log(ends), (shape[0], 1)))
+    sizes = np.exp(rng.uniform(np.log(ends[0]), np.log(ends[1]), (shape[0], 1)))
     draws, shares = rng.random(shape), rng.uniform(0, 2, (shape[0], 1))
     return np.asarray(sizes * (draws <= np.maximum(shares, draws.min(1, keepdims=True))))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
+from scipy.spatial import KDTree
 
 from skdgp._estimator.categories import some
 from skdgp._questions.importance import EDGE
@@ -112,7 +113,9 @@ def label_of(level: Any) -> Any:
     """A function or a class goes by its name, since its text changes with every process."""
     level = level.item() if isinstance(level, np.generic) else level
     if isinstance(level, Real) and is_finite(level):
-        return level if type(level) is bool else (int if isinstance(level, int) else float)(level)
+        if isinstance(level, Integral):
+            return level if isinstance(level, bool) else int(level)
+        return float(level)
     return str(getattr(level, "__name__", level))
 
 
@@ -171,6 +174,12 @@ class Space:
 
     def cube(self, rows: ndarray) -> ndarray:
         return np.column_stack([own.cube(x) for own, x in zip(self.inputs, rows.T, strict=True)])
+
+    def distances(self, rows: ndarray, others: ndarray) -> ndarray:
+        """From each row to the nearest other, along the cube's axis where they differ most."""
+        if not len(others):
+            return np.full(len(rows), np.inf)
+        return np.asarray(KDTree(self.cube(others)).query(self.cube(rows), p=np.inf)[0])
 
     def box(self, tail: float) -> ndarray:
         """The cube's corners (2, d), less this share at each end that is unbounded."""
