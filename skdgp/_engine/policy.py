@@ -30,6 +30,7 @@ class StructurePolicy:
     fresh_gain: float = 0.3  # nats a run: errors smaller by a quarter
     pruning: tuple[float, ...] = (0.3, 1.5, 5.0)  # Wald's test is rough, so try it at three sizes
     fewest_values: int = 5  # of a warped input; fewer could move anywhere, with no run to object
+    log_scaled: float = 5.0  # a κ that evens out the runs: two decades, which chance does not give
     runs_per_trait: float = 2.5  # for each value of the levels' traits, or those would fit anything
     most_ties: float = 0.1  # of the runs at one y, whose density a warping could inflate at will
     most_noise: float = 0.2  # known noise over the distance from a pole, to stay normal when warped

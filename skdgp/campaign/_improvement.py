@@ -61,7 +61,7 @@ class _Improvement:
         return total
 
     def search(self, leaders: ndarray, doubt: float) -> tuple[ndarray, float]:
-        """Rows, the best first, and the score of that one."""
+        """Rows, the best first, and the log of that one's gain over the first leader's own."""
         now, space = self.now, self.now.runs.space
 
         def score(cube: ndarray) -> ndarray:
@@ -71,7 +71,7 @@ class _Improvement:
             return np.where(now.is_allowed(rows), gains, -np.inf)
 
         cube, scores = greatest(score, space.cube(leaders), space.box(SEARCH.tail), now.rng)
-        return space.numbers(cube), scores[0]
+        return space.numbers(cube), scores[0] - self.log_gain(leaders[:1], doubt)[0]
 
 
 def improving(goal: Optimum, now: Situation) -> ndarray | None:
@@ -86,9 +86,10 @@ def improving(goal: Optimum, now: Situation) -> ndarray | None:
     if rule.best == np.inf:
         return rule.search(leaders, 1.0)[0]
     since = now.emulator.n_runs + len(now.unseen) - 1 - int(losses.argmin())
-    exact = losses.min() in goal._losses(now.runs)
-    for doubt in [OPTIMUM.greed] * (since != 1 and since.bit_count() < 2) + [1.0]:
-        rows, score = rule.search(leaders, doubt)
-        if score > rule.log_gain(leaders[:1], doubt)[0] + exact * np.log(OPTIMUM.least_gain):
+    if since != 1 and since.bit_count() < 2:
+        rows, lead = rule.search(leaders, OPTIMUM.greed)
+        if lead > 0 and now.runs.space.distances(rows[:1], now.runs.rows) > OPTIMUM.resolution:
             return rows
-    return None
+    rows, lead = rule.search(leaders, 1.0)
+    is_noisy = losses.min() not in goal._losses(now.runs)
+    return rows if lead > (-1 if is_noisy else 1) * np.log(OPTIMUM.least_gain) else None

@@ -50,7 +50,10 @@ class OptimumPolicy:
 
     local: float = 0.05  # in the unit cube: runs this near to one another are at one place
     greed: float = 0.1  # on the std in a greedy step, where it should only break ties
-    least_gain: float = 2.0  # times what the best run itself seems to promise, which is rounding
+    resolution: float = 1e-6  # in the unit cube: a shorter step is lost in a model's rounding
+    # What the best run itself seems to promise is rounding, unless there is noise. Another run must
+    # promise this many times more, or with noise not this many times less.
+    least_gain: float = 2.0
 
 
 SEARCH, RUNS, OPTIMUM = SearchPolicy(), RunsPolicy(), OptimumPolicy()

@@ -221,4 +221,7 @@ class Space:
 
     def table(self, rows: ndarray) -> Any:
         """As an estimator takes them: a frame, if pandas or polars is installed."""
-        return Table(self.names, self.levels, next(frame_types()), self.names).rows(rows)
+        table = Table(self.names, self.levels, next(frame_types()), self.names).rows(rows)
+        each = zip(self.names, self.inputs, rows.T, strict=True)
+        whole = {name: np.int64 for name, own, x in each if own.is_whole and not (x % 1).any()}
+        return table.astype(whole) if whole and hasattr(table, "iloc") else table

@@ -190,7 +190,13 @@ class CampaignDisplay:
         ax.plot(order, self.trend, color="k", drawstyle="steps-post", label=self.trend_name)
         known = self.values[np.isfinite(self.values)]
         positive = known[known > 0]
-        if len(positive) and known.min() >= 0 and known.max() > _WIDE * positive.min():
+        rises = self.best is not None and self.values[self.best] > np.median(known)
+        if (
+            len(positive)
+            and not rises
+            and known.min() >= 0
+            and known.max() > _WIDE * positive.min()
+        ):
             if known.min() > 0:
                 ax.set_yscale("log")
             else:

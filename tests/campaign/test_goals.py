@@ -37,11 +37,22 @@ def test_a_minimum_of_a_log_scaled_a_whole_and_a_categorical_input():
         return np.log10(x["rate"] / 1e-4) ** 2 + (x["n"] - 7) ** 2 / 9 + (x["kind"] == "slow")
 
     space = {"rate": stats.loguniform(1e-7, 1), "n": range(1, 13), "kind": ["slow", "fast"]}
-    campaign = Campaign(space, Minimize(), random_state=0).run(simulator, 20)
+    campaign = Campaign(space, Minimize(), random_state=0).run(simulator, 15)
     inputs, output = campaign.best
     assert inputs == {"rate": pytest.approx(1e-4, rel=0.3), "n": 7, "kind": "fast"}
     assert output == campaign.y.min() == simulator(inputs)
-    assert campaign.model.score(campaign.X, campaign.y) > 0.99
+    assert pdist(np.log(campaign.X[["rate", "n"]])).min() > 1e-5
+
+
+def test_the_model_takes_a_log_scaled_input_in_its_own_units():
+    def simulator(x):
+        return np.log10(x["rate"] / 1e-4) ** 2 + (x["n"] - 7) ** 2 / 9 + (x["kind"] == "slow")
+
+    space = {"rate": stats.loguniform(1e-7, 1), "n": range(1, 13), "kind": ["slow", "fast"]}
+    campaign = Campaign(space, random_state=1)
+    design, others = (pd.DataFrame(campaign.ask(n)) for n in (20, 50))
+    campaign.tell(design, simulator(design))
+    assert campaign.model.score(others, simulator(others)) > 0.99
 
 
 def test_a_maximum_on_the_limit_of_another_output():
@@ -71,6 +82,13 @@ def test_it_steers_round_crashes():
     assert np.isnan(campaign.y[:10]).sum() >= 3
     assert np.isnan(campaign.y[10:]).mean() <= 0.25  # against 0.4 of the space
     assert np.isfinite(campaign.model.predict(ROWS)).all()
+
+
+def test_a_slope_does_not_lure_it_deep_into_a_region_that_crashes():
+    campaign = Campaign({"x": (0, 1)}, Maximize(), estimator=quick(1.0), random_state=0)
+    campaign.run(lambda inputs: inputs["x"] if inputs["x"] < 0.6 else None, 15)
+    assert campaign.X["x"][9:].max() < 0.7
+    assert campaign.best.outputs > 0.59
 
 
 def test_the_default_model_knows_where_runs_fail():
@@ -103,13 +121,13 @@ def test_a_threshold_in_the_tail():
     assert np.median(abs(campaign.y[10:])) < 0.1
 
 
-def test_accuracy_beats_the_design_that_it_starts_from():
+def test_accuracy_beats_as_many_runs_of_its_first_design():
     def simulator(x):
         return np.sin(6 * x["a"]) * np.cos(4 * x["b"])
 
     chosen, plain = (Campaign(SQUARE, estimator=quick(0.35), random_state=0) for _ in range(2))
-    plain.tell(design := plain.ask(25), [simulator(x) for x in design])
-    chosen.run(simulator, 25)
+    plain.tell(design := plain.ask(40), [simulator(x) for x in design])
+    chosen.run(simulator, 40)
     errors = [np.std(own.model.predict(ROWS) - simulator(ROWS)) for own in (chosen, plain)]
     assert errors[0] < 0.7 * errors[1]
     assert chosen.best is None

@@ -128,7 +128,7 @@ def test_runs_are_told_in_any_order_and_rounded():
     campaign.tell([third, {name: round(x, 4) for name, x in first.items()}], [1, 2])
     assert "2 run(s), 0 failed, 1 pending" in repr(campaign)
     assert campaign.best == (third, 1)
-    assert campaign.ask()[0] not in (second, third)
+    assert campaign.ask()[0] not in (first, second, third)
 
 
 def test_a_pickled_campaign_goes_on_alike(tmp_path):

@@ -115,6 +115,21 @@ def test_bayesian_optimization_finds_a_peak_from_one_point_up(own_kernel):
     assert search.max["params"]["x"] == pytest.approx(2.0, abs=0.2)
 
 
+def test_bayesian_optimization_resumes_with_its_own_gp_put_back(tmp_path):
+    bayes_opt = pytest.importorskip("bayes_opt")
+    search, resumed = (
+        bayes_opt.BayesianOptimization(lambda x: -x * x, {"x": (-1, 2)}, random_state=0, verbose=0)
+        for _ in range(2)
+    )
+    plain, search._gp = search._gp, DeepGPRegressor(max_iter=5, tol=None, random_state=0)
+    search.maximize(init_points=4, n_iter=1)
+    surrogate, search._gp = search._gp, plain
+    search.save_state(tmp_path / "search.json")
+    resumed.load_state(tmp_path / "search.json")
+    search._gp, resumed._gp = surrogate, clone(surrogate)
+    assert resumed.suggest() == search.suggest()
+
+
 def test_a_clone_is_unfitted_and_has_the_same_parameters():
     copy = clone(fitted("exact"))
     assert copy.get_params() == fitted("exact").get_params()

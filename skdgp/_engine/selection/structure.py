@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+from numpy import ndarray
 from scipy.special import gammaln
 
 from skdgp._engine import policy
 from skdgp._engine.fitting.likelihood import likeliest
 from skdgp._engine.fitting.newton import Newton
 from skdgp._engine.kernels.categorical import PerLevel
+from skdgp._engine.kernels.input_warping import STRENGTH, evening_strengths
 from skdgp._engine.kernels.output_warping import OutputWarping
 from skdgp._engine.kernels.structure import Kernel
 from skdgp._engine.kernels.terms import ANOVA, ARD
@@ -59,6 +62,22 @@ def choice_cost(kernel: Kernel, transform: OutputWarping | None, d: int) -> floa
     )
 
 
+def design_credit(kernel: Kernel, X: ndarray) -> float:
+    """Nats for warpings that the design speaks for, as when its runs are even in log x.
+
+    The prior of such an input's κ has a second peak, at the κ that spreads its runs evenly.
+    """
+    rule = policy.STRUCTURE
+    strong = {j: own[2] for j, own in kernel.warped.items() if abs(own[2]) > rule.log_scaled / 2}
+    if not strong:
+        return 0.0
+    strengths, even = np.array(list(strong.values())), evening_strengths(X[:, list(strong)])
+    usual, designed = (
+        np.log1p((own / STRENGTH.width) ** 2) for own in (strengths, strengths - even)
+    )
+    return float((usual - designed).clip(min=0) @ (abs(even) >= rule.log_scaled))
+
+
 def step_work(kernel: Kernel, n: int) -> float:
     """About the seconds of one Newton step. It is a count, so that results repeat."""
     kernels = sum(len(term.inputs) if isinstance(term, ANOVA) else 1 for term in kernel.terms)
@@ -86,6 +105,7 @@ class StructureSearch:
         start, *others = proposal.starts
         start = likeliest(proposal.starts, table, self.noise_bounds) if others else start
         cost = choice_cost(start, proposal.transform, table.X.shape[1])
+        cost -= design_credit(start, table.X)
         offset = jacobian - cost
         optimum = Newton(table, self.noise_bounds, rough=True).fit(start, steps, goal - offset)
         self.budget -= (optimum.n_steps + len(others) / 3) * step_work(start, table.size)
