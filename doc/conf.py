@@ -2,6 +2,8 @@
 
 import re
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import skdgp
 
 project = "skdgp"
@@ -21,11 +23,30 @@ templates_path = ["_templates"]
 autodoc_typehints = "none"  # the docstrings give shapes as well
 numpydoc_show_class_members = False
 
+# From the simplest to the hardest. An example that is not listed goes last.
+EXAMPLES = [
+    "plot_quick_start.py",
+    "plot_judging.py",
+    "plot_sobol.py",
+    "plot_gradients.py",
+    "plot_fields.py",
+    "plot_real_table.py",
+    "plot_sequential_design.py",
+    "plot_campaign.py",
+    "plot_calibration.py",
+    "plot_black_holes.py",
+    "plot_population.py",
+    "plot_prior_draws.py",
+    "plot_family.py",
+    "plot_paper_plateaus.py",
+    "distributed_fit.py",
+    "*",
+]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
     "filename_pattern": r"[\\/]plot_",  # the others are shown but not run
-    "within_subsection_order": "ExampleTitleSortKey",
+    "within_subsection_order": ExplicitOrder(EXAMPLES),
     "download_all_examples": False,
     "write_computation_times": False,
 }
