@@ -1,6 +1,6 @@
 """Whether each correction to the intervals pays: the same fits, with one switched off in turn.
 
-The columns are those of ``trust.py``. Each part has problems on which its corrections act.
+The columns are those of ``scoring.summary``. Each part has problems on which its corrections act.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ import ablation_fields
 import ablation_outliers
 import numpy as np
 import problems
-import trust
 from harness import CommandLine
-from problems import Analytic, Split
+from problems import DESIGNS, Analytic, Split, small_splits
+from scoring import judged, summary
 
 from skdgp import DeepGPRegressor
 from skdgp._engine import calibration, policy
@@ -39,8 +39,8 @@ def _compare(runs: list[Split], switches: dict[str, Switch], **params: Any) -> N
     for name, switch in ({"nothing": nullcontext()} | switches).items():
         with switch:
             model = DeepGPRegressor(random_state=0, **params)
-            fits = [trust.judged(model.fit(X, y), *new) for X, y, *new in runs]
-        print(f"without {name:28}{trust.summary(fits)}")
+            fits = [judged(model.fit(X, y), *new) for X, y, *new in runs]
+        print(f"without {name:28}{summary(fits)}")
 
 
 def small(args: Namespace) -> None:
@@ -58,7 +58,7 @@ def small(args: Namespace) -> None:
             HeavyTailed, "squared_scales", lambda own: np.ones((3, len(own.mean)))
         ),
     }
-    _compare([own for kind in trust.DESIGNS for own in trust.splits(kind, args.seeds)], switches)
+    _compare([own for kind in DESIGNS for own in small_splits(kind, args.seeds)], switches)
 
 
 def gates(args: Namespace) -> None:

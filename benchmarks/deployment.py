@@ -22,8 +22,8 @@ from typing import Any
 
 import numpy as np
 import skl2onnx
-from baselines import StationaryGP
 from harness import MIB, CommandLine, Timer, interleaved, rms, seconds
+from peers import StationaryGP
 from problems import ANALYTIC, Split, black_holes
 from sklearn.gaussian_process import GaussianProcessRegressor
 

@@ -1,115 +1,176 @@
-"""GPyTorch's doubly stochastic deep GP, the peer in the speed benchmarks.
+"""Other packages' regressors behind one interface, set up as a careful user would.
 
-It is built from GPyTorch's own deep GP classes, in their usual form: one hidden layer with a linear
-mean, an output layer with a constant mean, whitened Cholesky q(u), learnt inducing points, Adam
-and float32. Kernels are Matérn 5/2 with a length scale for each input, and a step takes one draw.
-
-So that a poor start does not count against it, X and y are standardised, the inducing points start
-at k-means centres, and the hidden layer starts close to the identity (on the first inputs, if it is
-narrower than X). It needs the ``benchmark`` extra.
+Each GP has scaled inputs and outputs, and a length scale for each input. Its std includes the
+noise. A GP's cost grows with the cube of the runs, so its kernel is fitted on the first
+``tuning_rows`` of them, and it then conditions on all. libKriging, SMT and BoTorch need the
+``benchmark`` extra, and are imported when they are first fitted.
 """
 
 from __future__ import annotations
 
-import math
+import warnings
 from typing import Any
 
-import gpytorch
 import numpy as np
 import torch
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.models.deep_gps import DeepGP, DeepGPLayer
-from gpytorch.variational import CholeskyVariationalDistribution, VariationalStrategy
-from harness import N_INDUCING
-from sklearn.cluster import KMeans
-from sklearn.preprocessing import StandardScaler
-from torch import Tensor
+from harness import rms
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from sklearn.model_selection import cross_val_predict
 
-LEARNING_RATE = 0.02
-HIDDEN_VARIANCE = 0.05  # at the start
-NOISE = 0.1  # likewise
-PLACING_ROWS = 5000
-DEFAULT_DRAWS = gpytorch.settings.num_likelihood_samples.value()
-BLOCK_ROWS = 1000  # of a prediction
-BLOCK_DRAWS = 50
+BLOCK_ROWS = 500  # of a prediction
 
 
-class _Layer(DeepGPLayer):
-    """``width`` functions, or the output layer if that is None."""
+class StationaryGP(RegressorMixin, BaseEstimator):
+    """``GaussianProcessRegressor`` on standardised data, with anisotropic Matérn plus noise.
 
-    def __init__(self, Z: Tensor, width: int | None) -> None:
-        (m, d), batch = Z.shape, torch.Size([width] if width else [])
-        q = CholeskyVariationalDistribution(m, batch_shape=batch)
-        super().__init__(VariationalStrategy(self, Z.expand(*batch, m, d).clone(), q), d, width)
-        matern = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=d, batch_shape=batch)
-        matern.lengthscale = math.sqrt(d)  # the typical distance between standardised rows
-        self.kernel = gpytorch.kernels.ScaleKernel(matern, batch_shape=batch)
-        self.kernel.outputscale = HIDDEN_VARIANCE if width else 1.0
-        if width:
-            self.mean = gpytorch.means.LinearMean(d, batch, bias=False)
-            self.mean.initialize(weights=torch.eye(width, d)[..., None])
-        else:
-            self.mean = gpytorch.means.ConstantMean()
+    An infinite ``nu`` is the RBF kernel.
+    """
 
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(self.mean(x), self.kernel(x))
+    def __init__(
+        self, n_restarts: int = 0, tuning_rows: int | None = None, nu: float = 2.5
+    ) -> None:
+        self.n_restarts, self.tuning_rows, self.nu = n_restarts, tuning_rows, nu
 
+    def fit(self, X: np.ndarray, y: np.ndarray) -> StationaryGP:
+        self.scale_ = X.std(0)
+        X, rows = X / self.scale_, slice(self.tuning_rows)
+        matern = Matern(np.ones(X.shape[1]), (1e-2, 1e3), nu=self.nu)
+        kernel = ConstantKernel(1.0, (1e-2, 1e4)) * matern + WhiteKernel(1e-2, (1e-8, 1.0))
+        self.gp_ = GaussianProcessRegressor(
+            kernel, normalize_y=True, n_restarts_optimizer=self.n_restarts, random_state=0
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # idle inputs end at a bound
+            self.gp_.fit(X[rows], y[rows])
+        if len(X[rows]) < len(X):
+            self.gp_.set_params(kernel=self.gp_.kernel_, optimizer=None).fit(X, y)
+        return self
 
-class _Network(DeepGP):
-    def __init__(self, Z: Tensor, width: int) -> None:
-        super().__init__()
-        self.hidden, self.output = _Layer(Z, width), _Layer(Z @ torch.eye(Z.shape[1], width), None)
-        self.likelihood = gpytorch.likelihoods.GaussianLikelihood()
-        self.likelihood.noise = NOISE
-
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        return self.output(self.hidden(x))
+    def predict(self, X: np.ndarray, return_std: bool = False) -> Any:
+        return self.gp_.predict(X / self.scale_, return_std)
 
 
-class GPyTorchDeepGP:
-    """A deep GP on the given runs, which the caller trains one step at a time."""
+class _Kriging(RegressorMixin, BaseEstimator):
+    """A GP that learns a noise variance if ``noisy``, and otherwise interpolates."""
 
-    def __init__(self, X: np.ndarray, y: np.ndarray, width: int, batch_size: int) -> None:
-        torch.manual_seed(0)
-        self.name, self.rng = f"GPyTorch, width {width}", np.random.default_rng(0)
-        self.scaler, self.y_mean, self.y_std = StandardScaler().fit(X), y.mean(), y.std()
-        self.X, self.y = self._inputs(X), torch.tensor((y - self.y_mean) / self.y_std).float()
-        self.batch_size = min(batch_size, len(X))
-        centres = KMeans(N_INDUCING, n_init=1, max_iter=10, random_state=0)
-        centres.fit(self.X[:PLACING_ROWS].numpy())
-        self.network = _Network(torch.tensor(centres.cluster_centers_), width)
-        elbo = gpytorch.mlls.VariationalELBO(self.network.likelihood, self.network, len(X))
-        self.elbo = gpytorch.mlls.DeepApproximateMLL(elbo)
-        self.adam = torch.optim.Adam(self.network.parameters(), LEARNING_RATE)
+    def __init__(self, noisy: bool = False, tuning_rows: int | None = None) -> None:
+        self.noisy, self.tuning_rows = noisy, tuning_rows
 
-    def _inputs(self, X: np.ndarray) -> Tensor:
-        return torch.tensor(self.scaler.transform(X)).float()
+    def fit(self, X: np.ndarray, y: np.ndarray) -> _Kriging:
+        rows = slice(self.tuning_rows)
+        self.low_, self.range_ = X.min(0), np.ptp(X, axis=0)
+        self.mean_, self.std_ = y.mean(), y.std()
+        U, z = (X - self.low_) / self.range_, (y - self.mean_) / self.std_
+        self.gp_ = self._tuned(U[rows], z[rows])
+        if len(U[rows]) < len(U):
+            self.gp_ = self._conditioned(U, z)
+        return self
 
-    def step(self) -> None:
-        if not self.network.training:
-            self.network.train()
-        rows = self.rng.choice(len(self.X), self.batch_size, replace=False)
-        self.adam.zero_grad()
-        with gpytorch.settings.num_likelihood_samples(1):
-            (-self.elbo(self.network(self.X[rows]), self.y[rows])).backward()
-        self.adam.step()
+    def predict(self, X: np.ndarray, return_std: bool = False) -> Any:
+        blocks = np.split((X - self.low_) / self.range_, range(BLOCK_ROWS, len(X), BLOCK_ROWS))
+        mean, std = self.std_ * np.hstack([np.reshape(self._moments(U), (2, -1)) for U in blocks])
+        return (self.mean_ + mean, std) if return_std else self.mean_ + mean
 
-    def _moments(self, x: Tensor, draws: int) -> Tensor:
-        """The mean and std (2, n) of the mixture over draws of the hidden layer, with noise."""
-        means, variances = [], []
-        passes = math.ceil(draws / BLOCK_DRAWS)  # all of one size, or GPyTorch drops its caches
-        with gpytorch.settings.num_likelihood_samples(math.ceil(draws / passes)):
-            for _ in range(passes):
-                f = self.network(x)
-                means.append(f.mean)
-                variances.append(f.variance + self.network.likelihood.noise)
-        spread, mean = torch.var_mean(torch.cat(means), 0, correction=0)
-        return torch.stack([mean, (spread + torch.cat(variances).mean(0)).sqrt()])
 
-    def predict(self, X: np.ndarray, return_std: bool = False, draws: int = DEFAULT_DRAWS) -> Any:
-        if self.network.training:
-            self.network.eval()
-        with torch.no_grad():
-            blocks = [self._moments(x, draws) for x in self._inputs(X).split(BLOCK_ROWS)]
-        mean, std = self.y_std * torch.cat(blocks, 1).double().numpy()
-        return (mean + self.y_mean, std) if return_std else mean + self.y_mean
+class LibKriging(_Kriging):
+    """Its defaults, a Matérn 5/2 kernel and a constant trend, with ten starts in place of one."""
+
+    def _model(self, U: np.ndarray, z: np.ndarray, **options: Any) -> Any:
+        from pylibkriging import Kriging
+
+        return Kriging(z, U, "matern5_2", noise="nugget" if self.noisy else None, **options)
+
+    def _tuned(self, U: np.ndarray, z: np.ndarray) -> Any:
+        return self._model(U, z, optim="BFGS10")
+
+    def _conditioned(self, U: np.ndarray, z: np.ndarray) -> Any:
+        held = {"theta": self.gp_.theta().reshape(1, -1), "sigma2": self.gp_.sigma2()}
+        held |= {"nugget": self.gp_.nugget()} if self.noisy else {}
+        held |= {f"is_{name}_estim": False for name in held}
+        return self._model(U, z, optim="none", parameters=held)
+
+    def _moments(self, U: np.ndarray) -> Any:
+        return self.gp_.predict(U)[:2]
+
+
+class SMT(_Kriging):
+    """``KRG`` with its defaults: an RBF kernel, a constant trend and a dozen starts."""
+
+    def _model(self, U: np.ndarray, z: np.ndarray, **options: Any) -> Any:
+        from smt.surrogate_models import KRG
+
+        gp = KRG(print_global=False, **options)
+        gp.set_training_values(U, z)
+        gp.train()
+        return gp
+
+    def _tuned(self, U: np.ndarray, z: np.ndarray) -> Any:
+        noise = {"eval_noise": True, "noise0": [1e-2], "hyper_opt": "Cobyla"}
+        return self._model(U, z, **noise if self.noisy else {})
+
+    def _conditioned(self, U: np.ndarray, z: np.ndarray) -> Any:
+        held = {"theta0": self.gp_.optimal_theta, "noise0": np.ravel(self.gp_.optimal_noise)}
+        wide = [1e-12, 1e12]  # it draws afresh a theta that has been rounded past a bound
+        return self._model(U, z, hyper_opt="NoOp", theta_bounds=wide, **held)
+
+    def _moments(self, U: np.ndarray) -> Any:
+        noise = self.gp_.optimal_noise * self.gp_.optimal_par["sigma2"]  # it holds their ratio
+        return self.gp_.predict_values(U), np.sqrt(self.gp_.predict_variances(U) + noise)
+
+
+class BoTorch(_Kriging):
+    """``SingleTaskGP`` with its defaults: an RBF kernel, and priors on its scales and the noise.
+
+    Unless ``noisy``, the noise variance is held at 10⁻⁶, the least that GPyTorch takes.
+    """
+
+    def _model(self, U: np.ndarray, z: np.ndarray) -> Any:
+        from botorch.models import SingleTaskGP
+
+        Z = torch.tensor(z)[:, None]
+        noise = None if self.noisy else torch.full_like(Z, 1e-6)
+        return SingleTaskGP(torch.tensor(U), Z, noise, outcome_transform=None)
+
+    def _tuned(self, U: np.ndarray, z: np.ndarray) -> Any:
+        from botorch.fit import fit_gpytorch_mll
+        from gpytorch.mlls import ExactMarginalLogLikelihood
+
+        torch.manual_seed(0)  # a failed fit starts again from a draw of the priors
+        gp = self._model(U, z)
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+        return gp
+
+    def _conditioned(self, U: np.ndarray, z: np.ndarray) -> Any:
+        gp = self._model(U, z)
+        gp.load_state_dict(self.gp_.state_dict())
+        return gp
+
+    def _moments(self, U: np.ndarray) -> Any:
+        from gpytorch.settings import max_cholesky_size
+
+        with torch.no_grad(), max_cholesky_size(np.inf):
+            normal = self.gp_.posterior(torch.tensor(U), observation_noise=True)
+            return normal.mean.numpy(), normal.variance.sqrt().numpy()
+
+
+class Boosting(RegressorMixin, BaseEstimator):
+    """Boosted trees. They have no std of their own, so it is their cross-validated RMSE."""
+
+    def fit(self, X: np.ndarray, y: np.ndarray) -> Boosting:
+        self.trees_ = HistGradientBoostingRegressor(
+            learning_rate=0.05,
+            max_iter=300,
+            min_samples_leaf=int(np.clip(len(X) // 50, 2, 20)),
+            random_state=0,
+        )
+        self.std_ = rms(cross_val_predict(self.trees_, X, y, cv=3) - y)
+        self.trees_.fit(X, y)
+        return self
+
+    def predict(self, X: np.ndarray, return_std: bool = False) -> Any:
+        mean = self.trees_.predict(X)
+        return (mean, np.full(len(X), self.std_)) if return_std else mean

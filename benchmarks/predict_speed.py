@@ -26,9 +26,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from baselines import StationaryGP
+from gpytorch_deep_gp import BLOCK_ROWS, DEFAULT_DRAWS, GPyTorchDeepGP
 from harness import N_INPUTS, CommandLine, Timer, interleaved, nse, paper_model, rms, timer
-from peers import BLOCK_ROWS, DEFAULT_DRAWS, GPyTorchDeepGP
+from peers import StationaryGP
 from problems import ANALYTIC, Split, black_holes
 
 from skdgp import DeepGPRegressor

@@ -6,18 +6,21 @@ Every function takes rows of the unit cube, and every design is seeded.
 from __future__ import annotations
 
 import gzip
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from harness import N_INPUTS
+from scipy.special import expit
 from scipy.stats import qmc
 
 from skdgp.datasets import load_black_holes
 
 BLOCK_ROWS = 50_000
 TEST_ROWS = 2000
+
+Function = Callable[[np.ndarray], np.ndarray]
 
 
 class Split(NamedTuple):
@@ -78,8 +81,86 @@ def two_cliffs(U: np.ndarray) -> np.ndarray:
     return np.tanh(60 * (U[:, 0] - 0.35)) + np.tanh(60 * (U[:, 1] - 0.6)) + np.sin(4 * U[:, 2]) / 2
 
 
+def currin(U: np.ndarray) -> np.ndarray:
+    a, b = U.T
+    ratio = np.polyval([2300, 1900, 2092, 60], a) / np.polyval([100, 500, 4, 20], a)
+    return -np.expm1(-0.5 / b) * ratio
+
+
+def curved(U: np.ndarray) -> np.ndarray:
+    """Dette and Pepelyshev's."""
+    a, b, c = U.T
+    return (
+        4 * (a - 2 + 8 * b - 8 * b**2) ** 2
+        + (3 - 4 * b) ** 2
+        + 16 * (c + 1) ** 0.5 * (2 * c - 1) ** 2
+    )
+
+
+def park(U: np.ndarray) -> np.ndarray:
+    a, b, c, d = U.T
+    return (np.sqrt(a**2 + (b + c**2) * d) - a) / 2 + (a + 3 * d) * np.exp(1 + np.sin(c))
+
+
+def thin_ridge(U: np.ndarray) -> np.ndarray:
+    return np.exp(-(((U[:, 1] - 0.3 - 0.4 * U[:, 0] ** 2) / 0.12) ** 2))
+
+
+def dose_response(U: np.ndarray) -> np.ndarray:
+    """Hill's curve, between asymptotes that are not 0 and 1."""
+    return 3 + 40 / (1 + ((0.3 + 0.4 * U[:, 1]) / (0.02 + U[:, 0])) ** (4 + 3 * U[:, 2]))
+
+
+def front(U: np.ndarray) -> np.ndarray:
+    """A smooth step, on a slope."""
+    return expit(25 * (U[:, 0] + 0.3 * np.sin(3 * U[:, 1]) - 0.7)) + 0.2 * U[:, 1]
+
+
+def yielding(U: np.ndarray) -> np.ndarray:
+    """A plastic strain, which is 0 below a stress."""
+    return np.maximum(np.hypot(2 * U[:, 0], U[:, 1]) - 0.7 - 0.5 * U[:, 2], 0)
+
+
+def damped(U: np.ndarray) -> np.ndarray:
+    return np.exp(-(3 + 3 * U[:, 1]) * U[:, 0]) * np.cos(14 * U[:, 0] + U[:, 1])
+
+
+def otl_circuit(U: np.ndarray) -> np.ndarray:
+    """The midpoint voltage of a push-pull circuit with no output transformer."""
+    low, high = [50, 25, 0.5, 1.2, 0.25, 50], [150, 70, 3, 2.5, 1.2, 300]
+    base1, base2, feedback, collector1, collector2, gain = qmc.scale(U, low, high).T
+    load, base = gain * (collector2 + 9), 12 * base2 / (base1 + base2)
+    return (load * (base + 0.74) + feedback * (11.35 + 0.74 * load / collector1)) / (
+        load + feedback
+    )
+
+
+def wing_weight(U: np.ndarray) -> np.ndarray:
+    """The weight of a light aircraft's wing."""
+    low = [150, 220, 6, -10, 16, 0.5, 0.08, 2.5, 1700, 0.025]
+    high = [200, 300, 10, 10, 45, 1, 0.18, 6, 2500, 0.08]
+    area, fuel, aspect, sweep, q, taper, thickness, load, gross, paint = qmc.scale(U, low, high).T
+    cos = np.cos(np.radians(sweep))
+    shape = (aspect / cos**2) ** 0.6 * taper**0.04 * (100 * thickness / cos) ** -0.3
+    loading = fuel**0.0035 * q**0.006 * (load * gross) ** 0.49
+    return 0.036 * area**0.758 * shape * loading + area * paint
+
+
+def robot_arm(U: np.ndarray) -> np.ndarray:
+    """The reach of four segments in a plane, from their angles and lengths."""
+    return np.abs((U[:, 4:] * np.exp(2j * np.pi * U[:, :4].cumsum(1))).sum(1))
+
+
+def matern_draw(U: np.ndarray) -> np.ndarray:
+    """A draw from a Matérn 5/2 GP with length scales of 0.4 to 1.2, by random Fourier features."""
+    rng, d, n_waves = np.random.default_rng(0), U.shape[1], 2000
+    frequencies = rng.normal(size=(d, n_waves)) / np.sqrt(rng.chisquare(5, n_waves) / 5)
+    phases = U / np.linspace(0.4, 1.2, d) @ frequencies + rng.uniform(0, 2 * np.pi, n_waves)
+    return np.sqrt(2 / n_waves) * np.cos(phases).sum(1)
+
+
 class Analytic(NamedTuple):
-    function: Callable[[np.ndarray], np.ndarray]
+    function: Function
     n_inputs: int
     n_rows: int
     noise: float = 0.0  # its std, in training and test rows alike
@@ -106,6 +187,26 @@ ANALYTIC = {
         Analytic(friedman, 8, 300, noise=1.0),
     ]
 }
+
+# Each function's number of inputs, and the kinds of small design on which intervals are judged.
+FUNCTIONS: dict[Function, int] = {
+    **{spike: 1, franke: 2, disc: 2, ishigami: 3, two_cliffs: 3, friedman: 6, piston: 7},
+    **{currin: 2, curved: 3, park: 4, thin_ridge: 2, dose_response: 3, front: 2, yielding: 3},
+    damped: 2,
+}
+DESIGNS: dict[str, Callable[[int, np.random.Generator], np.ndarray]] = {
+    "even": lambda d, rng: qmc.LatinHypercube(d, seed=rng).random(10 * d + 10),
+    "sparse": lambda d, rng: rng.random((5 * d + 5, d)),
+    "inner": lambda d, rng: 0.1 + 0.8 * qmc.LatinHypercube(d, seed=rng).random(10 * d + 10),
+}
+
+
+def small_splits(design: str, seeds: int) -> Iterator[Split]:
+    """Each of ``FUNCTIONS`` on designs of one kind, with 1,000 uniform rows to test on."""
+    for f, d in FUNCTIONS.items():
+        for rng in map(np.random.default_rng, range(seeds)):
+            X, X_test = DESIGNS[design](d, rng), rng.random((1000, d))
+            yield Split(X, f(X), X_test, f(X_test))
 
 
 def simulator(U: np.ndarray) -> np.ndarray:

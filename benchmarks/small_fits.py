@@ -27,8 +27,8 @@ from functools import partial
 from subprocess import check_call
 
 import numpy as np
-from baselines import StationaryGP
 from harness import CommandLine, Timer, interleaved, nse, timer, use_threads
+from peers import StationaryGP
 from problems import TEST_ROWS, simulate, simulated_test
 from sklearn.model_selection import GridSearchCV
 

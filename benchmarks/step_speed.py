@@ -21,6 +21,7 @@ from argparse import Namespace
 from typing import Any
 
 import torch
+from gpytorch_deep_gp import GPyTorchDeepGP
 from harness import (
     BATCH_SIZE,
     N_INDUCING,
@@ -32,7 +33,6 @@ from harness import (
     step_timer,
     timer,
 )
-from peers import GPyTorchDeepGP
 from problems import simulate
 
 from skdgp._engine.fitting import marginals

@@ -21,8 +21,8 @@ from argparse import Namespace
 from pathlib import Path
 from statistics import median
 
+from gpytorch_deep_gp import GPyTorchDeepGP
 from harness import CommandLine, Timer, nse, paper_model, seconds, timer
-from peers import GPyTorchDeepGP
 from problems import Split, black_holes
 
 BATCH_SIZE = 1000
