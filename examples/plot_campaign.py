@@ -31,6 +31,6 @@ for name, value in (inputs | outputs).items():
     print(f"{name:15} {value:8.4g}")
 
 # %%
-# The first ten runs fill the space. Later ones close in on the wall's limit, where the best run lies.
+# The first ten runs fill the space. Later ones close in on the wall's limit.
 
 CampaignDisplay.from_campaign(campaign).figure_.savefig("campaign.png")

@@ -55,7 +55,7 @@ class Campaign:
     estimator : regressor, default=None
         The emulator, which is cloned. Its ``predict`` must take ``return_std`` and ``return_cov``,
         unless it is a :class:`~skdgp.FieldRegressor`. None is
-        ``DeepGPRegressor(outliers="keep")``. For a field it is put in a ``FieldRegressor``.
+        ``DeepGPRegressor(outliers="keep", alpha=0)``. For a field it is put in a ``FieldRegressor``.
     journal : path, default=None
         A text file to which each run is added, and from which a campaign of the same space and goal
         resumes. It is locked until ``run`` returns, ``close`` is called or the process ends.

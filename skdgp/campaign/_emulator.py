@@ -35,9 +35,10 @@ def configured(
 ) -> Any:
     """A clone that knows the levels, with a seed and with those of the settings that it has.
 
-    The default keeps outliers, since the best run of a campaign often looks like one.
+    The default keeps outliers, since the best run of a campaign often looks like one. It has no
+    ``alpha``, which would blur the last digits of an optimum.
     """
-    model = DeepGPRegressor(outliers="keep") if estimator is None else clone(estimator)
+    model = DeepGPRegressor(outliers="keep", alpha=0) if estimator is None else clone(estimator)
     if field and not isinstance(model, FieldRegressor):
         model = FieldRegressor(model)
     if isinstance(model, FieldRegressor):

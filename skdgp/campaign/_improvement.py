@@ -29,9 +29,9 @@ def believed_losses(goal: Optimum, emulator: Emulator, runs: Runs) -> ndarray:
 class _Improvement:
     """E max(asinh((best − y) / s), 0), times the chances of meeting each limit and of no crash.
 
-    s is the median distance in y from the best run to the runs elsewhere. The asinh discounts a
-    gain far beyond that, which only the model's tails would promise. Until a run meets the limits,
-    the chances alone count.
+    s is how far in y the best run leads the good runs elsewhere. The asinh discounts a gain far
+    beyond that, which only the model's tails would promise, and straightens the quantiles of a y
+    that spans decades. Until a run meets the limits, the chances alone count.
     """
 
     def __init__(self, goal: Optimum, now: Situation, losses: ndarray) -> None:
@@ -43,7 +43,7 @@ class _Improvement:
         gaps = abs(goal._sign * runs.column(goal.output) - self.best)
         elsewhere = runs.space.distances(runs.rows, runs.rows[[losses.argmin()]]) >= OPTIMUM.local
         gaps = gaps[elsewhere & (gaps > 0)]
-        self.unit = float(np.median(gaps)) if len(gaps) else 1.0
+        self.unit = float(np.quantile(gaps, OPTIMUM.near_share)) if len(gaps) else 1.0
         # However many runs are pending, their surroundings leave half of the space free.
         self.apart = min(OPTIMUM.local, 0.25 * max(len(unseen), 1) ** (-1 / len(runs.space)))
 

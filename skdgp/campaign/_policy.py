@@ -49,6 +49,7 @@ class OptimumPolicy:
     """When to refine the best run, and when to look elsewhere."""
 
     local: float = 0.05  # in the unit cube: runs this near to one another are at one place
+    near_share: float = 0.1  # of the runs elsewhere, whose distance in y from the best sets a scale
     greed: float = 0.1  # on the std in a greedy step, where it should only break ties
     resolution: float = 1e-6  # in the unit cube: a shorter step is lost in a model's rounding
     # What the best run itself seems to promise is rounding, unless there is noise. Another run must
