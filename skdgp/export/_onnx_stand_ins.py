@@ -128,6 +128,7 @@ STAND_INS: dict[str, Callable[..., Any]] = {
     "erfc": erfc,
     "erf": lambda x: 1 - erfc(x),
     "log1p": log1p,
+    "cos": lambda x: 1 - 2 * (x / 2).sin().square(),  # older runtimes have only Sin in float64
     "expm1": lambda x: (x / 2).tanh() * (x.exp() + 1),
     # ONNX Runtime's own Sigmoid has only an absolute error that is small.
     "sigmoid": lambda x: ((-x).exp() + 1).reciprocal(),

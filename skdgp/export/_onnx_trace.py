@@ -23,7 +23,7 @@ ROWS = "rows"  # the name of the module's argument
 TYPES = {torch.float32: 1, torch.int32: 6, torch.int64: 7, torch.bool: 9, torch.float64: 11}
 ELEMENTWISE = {
     **{name: name.title() for name in ("abs", "neg", "sign", "round")},
-    **{name: name.title() for name in ("sqrt", "exp", "log", "sin", "cos", "tanh")},
+    **{name: name.title() for name in ("sqrt", "exp", "log", "sin", "tanh")},
     **{name: name.title() for name in ("add", "sub", "mul", "div", "pow", "reciprocal")},
     **{"clamp_min": "Max", "maximum": "Max", "clamp_max": "Min", "minimum": "Min"},
     **{"mm": "MatMul", "bmm": "MatMul"},

@@ -49,8 +49,9 @@ def run(session, X):
 
 def assert_promised(found, model, X, **options):
     mean, std = model.predict(X, return_std=True, **options)
-    assert_allclose(found[0], mean, rtol=0, atol=1e-6 * mean.std(), strict=True)
-    assert_allclose(found[1], std, rtol=0.03, strict=True)
+    assert [(own.shape, own.dtype) for own in found] == [(mean.shape, mean.dtype)] * 2
+    assert_allclose(found[0], mean, rtol=0, atol=1e-6 * mean.std())
+    assert_allclose(found[1], std, rtol=0.03)
 
 
 def metadata(session):
@@ -124,7 +125,9 @@ def test_any_number_of_rows_will_do(file_of, name):
     whole = np.array(run(session, X))
     for n in (0, 1, 2, 2 * _onnx_graph.BLOCK_ROWS[1] + 1):
         rows = np.arange(n) % len(X)
-        assert_allclose(run(session, X[rows]), whole[:, rows], rtol=1e-3, atol=1e-8, strict=True)
+        found = run(session, X[rows])
+        assert np.shape(found) == whole[:, rows].shape
+        assert_allclose(found, whole[:, rows], rtol=1e-3, atol=1e-8)
 
 
 def test_the_smoothest_member_keeps_its_digits(exported):
