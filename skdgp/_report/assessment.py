@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from time import process_time
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,6 @@ class Assessment:
     held: HeldOut
     remarks: list[str]  # on how the runs were held out
     seed: int
-    seconds: float  # of the processor's time, that the refits took
     n_untested: int  # runs of rare levels, which stayed in every refit
 
     @property
@@ -138,7 +136,7 @@ def assess(
     of_setting, n_refits = dealt(distinct, np.bincount(setting, usable) > 0, [*table.levels], rng)
     fold = of_setting[setting]
 
-    folds, found, refusals, start = [], [], [], process_time()
+    folds, found, refusals = [], [], []
     for k in range(n_refits):
         seen, out = rows[fold != k], some_of(np.flatnonzero(fold == k), FOLDS.most_tested, rng)
         try:
@@ -172,8 +170,7 @@ def assess(
             f"{len(refusals)} of the {n_refits} refits could not be made, so their runs are not "
             f"scored. The reason: {refusals[0]}"
         )
-    seconds = process_time() - start
-    return Assessment(model, X, Y, names, wild, table, folds, held, remarks, seed, seconds, lone)
+    return Assessment(model, X, Y, names, wild, table, folds, held, remarks, seed, lone)
 
 
 def _method(n_runs: int, folds: list[tuple[ndarray, ndarray]]) -> str:

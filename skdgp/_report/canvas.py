@@ -45,7 +45,7 @@ def figure(draw: Callable[[Any], Any], alt: str, caption: str = "", *, panels: i
             canvas.savefig(image := BytesIO(), format="svg", dpi=DPI, metadata={"Date": None})
     except Exception as error:  # whatever it is, the rest of the page is still of use
         return apology("A plot", error)
-    source = Html(f"data:image/svg+xml;base64,{b64encode(image.getvalue()).decode()}")
+    source = f"data:image/svg+xml;base64,{b64encode(image.getvalue()).decode()}"
     captions = [tag("figcaption", caption)] if caption else []
     return tag("figure", tag("img", src=source, alt=alt), *captions)
 

@@ -1,14 +1,14 @@
-"""Each input's share of the variance, by the method that the design and the time allow."""
+"""Each input's share of the variance, by the method that the design and the size allow."""
 
 from __future__ import annotations
 
-from time import process_time
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 from scipy.special import ndtri
 
+from skdgp._report.assessment import Assessment
 from skdgp._report.design import Design
 from skdgp._report.policy import COVERAGE, INPUTS
 from skdgp._report.refits import recorded_warnings
@@ -33,6 +33,7 @@ QUICK = (
     "runs. They take the inputs to be independent, and their ranges leave out the emulator's error."
 )
 TIED = "In these runs the inputs are not independent, so take the shares as a rough guide."
+REWORDED = "under this prior", "over these ranges"  # in the library's warnings
 
 
 class Importance(NamedTuple):
@@ -56,15 +57,10 @@ def _means(design: Design, numbers: ndarray) -> ndarray:
     return np.nan_to_num(found.reshape(len(numbers), -1))
 
 
-def _seconds_per_row(design: Design, numbers: ndarray) -> float:
-    """Of the processor's time, beyond what any prediction takes. No count of a model's parts
-    would tell as well: hidden layers, gates and neighbours each change it many times over."""
-    seconds = []
-    for count in 1, len(numbers):
-        start = process_time()
-        _means(design, numbers[:count])
-        seconds.append(process_time() - start)
-    return (seconds[1] - seconds[0]) / len(numbers)
+def _work(own: Assessment, rows: int) -> int:
+    """The pairs of a predicted row and a run, over all models, in a design of so many rows."""
+    n_models = max(own.model.n_components_, 1) if own.is_field else len(own.names)
+    return rows * (own.X.shape[1] + 2) * min(len(own.X), INPUTS.most_runs) * n_models
 
 
 def _shuffled(design: Design, base: ndarray, means: ndarray, rng: np.random.Generator) -> ndarray:
@@ -83,9 +79,8 @@ def importance_of(design: Design, rng: np.random.Generator) -> Importance:
     own, tied = design.assessment, design.is_tied
     base = rng.choice(design.numbers, INPUTS.quick_rows)
     means = _means(design, base)
-    spreads, rows = rms(deviations(means), 0), SHAPLEY_ROWS if tied else SOBOL_ROWS
-    longest = rows * (base.shape[1] + 2) * _seconds_per_row(design, base)
-    if longest > max(INPUTS.seconds, INPUTS.time_share * own.seconds):
+    spreads = rms(deviations(means), 0)
+    if _work(own, SHAPLEY_ROWS if tied else SOBOL_ROWS) > INPUTS.most_work:
         return Importance(_shuffled(design, base, means, rng), None, spreads, [QUICK, TIED * tied])
     shape, alone = (-1, base.shape[1]), None
     with recorded_warnings() as caught:
@@ -97,6 +92,6 @@ def importance_of(design: Design, rng: np.random.Generator) -> Importance:
             shares = np.reshape([split.total_order, *split.total_order_interval], (3, *shape))
             alone = np.nan_to_num(split.first_order.reshape(shape))
     said = (str(w.message) for w in caught if w.category is UserWarning)
-    cautions = [text.replace("under this prior", "over these ranges") for text in said]
+    cautions = [text.replace(*REWORDED) for text in said]
     method = [SHAPLEY if tied else SOBOL, *dict.fromkeys(cautions)]
     return Importance(np.nan_to_num(shares), alone, spreads, method)

@@ -42,12 +42,11 @@ class InputPolicy:
     tied_share: float = 0.25
     tied_chance: float = 1e-3
     far: float = 1.5  # ``extrapolation``, which the corners of an ordinary design do not reach
-    # Sobol's or Shapley's longest designs may take this share of the refits' time, or so long.
-    time_share: float = 0.5
-    seconds: float = 20.0
-    quick_rows: int = (
-        256  # for each input otherwise, which gives a share to about a fifth of itself
-    )
+    # Sobol's or Shapley's longest designs may have so many pairs of a predicted row and a run.
+    # That takes about 15 s. Hidden layers take longer, but so do their refits.
+    most_work: float = 5e8
+    most_runs: int = 5_000  # that count, since nearest neighbours cost as much as so many
+    quick_rows: int = 256  # for each input otherwise, which gives a share to a fifth of itself
     negligible: float = 0.01  # a share of the variance
 
 

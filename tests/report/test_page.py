@@ -146,8 +146,8 @@ def test_shares_are_the_true_ones_by_the_full_and_the_quick_method(monkeypatch):
     parts = ([1, 2] * np.ptp(own.X.to_numpy(), axis=0)) ** 2
     assert full.method[0] == importance.SOBOL
     assert_allclose([full.shares[0, 1], full.alone[1]], [parts / parts.sum()] * 2, atol=0.01)
-    monkeypatch.setattr(importance, "_seconds_per_row", lambda *_: 1.0)
-    monkeypatch.setattr(importance, "INPUTS", replace(INPUTS, quick_rows=4000))
+    less = importance.SOBOL_ROWS * (2 + 2) * 42 * 2 - 1  # for 2 inputs, 42 runs and 2 targets
+    monkeypatch.setattr(importance, "INPUTS", replace(INPUTS, most_work=less, quick_rows=4000))
     hasty = importance.importance_of(design, rng)
     parts = [1, 4] * own.X.var().to_numpy()
     assert hasty.method[0] == importance.QUICK

@@ -13,10 +13,8 @@ from skdgp._report.subject import Subject
 
 Parts = Iterator[Html]
 
-IN_FULL, IN_HEADER = (
-    200,
-    22,
-)  # the most characters of a name: where there is room, and over a column
+# The most characters of a name: where there is room, and over a column.
+IN_FULL, IN_HEADER = 200, 22
 
 
 def heading(subject: Subject, score: Score) -> Parts:
