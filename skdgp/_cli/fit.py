@@ -19,6 +19,8 @@ from skdgp._report.words import counted
 from skdgp.datasets._runs_file import listed, opened
 
 DAY = 86_400e6  # in the unit of the dates that are read
+# The starts of warnings that count the runs from 0, so that a note takes their place.
+REPLACED = ("The fit discounted", "Y holds the fill value")
 
 
 def _is_categorical(column: Any) -> bool:
@@ -82,8 +84,8 @@ def _refuse_beyond(bounds: dict[str, Any], Y: Any) -> None:
 
 
 def _fit(model: Any, runs: Runs, y: Any, params: dict[str, Any]) -> None:
-    with warnings.catch_warnings():  # they count the runs from 0, so a note takes their place
-        warnings.filterwarnings("ignore", "The fit discounted|Y holds the fill value")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "|".join(REPLACED))
         try:
             with progress():
                 model.set_params(verbose=1).fit(runs.X, y, **params)
@@ -141,7 +143,8 @@ def _judge(args: Namespace, model: Any, runs: Runs, y: Any, params: dict[str, An
 
 def run(args: Namespace) -> None:
     try:
-        with opened(args.runs, (), args.sheet, args.encoding) as file:
+        wanted = [name.strip() for given in args.target for name in given.split(",")]
+        with opened(args.runs, wanted, args.sheet, args.encoding) as file:
             runs = runs_of(file, args)
         model = _estimator(args, runs)
         for line in [_overview(runs), *runs.notes, "Fitting..."]:

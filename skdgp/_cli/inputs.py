@@ -15,7 +15,7 @@ import pandas as pd
 from skdgp._cli.columns import refuse
 from skdgp._estimator.description import describe
 from skdgp.datasets._runs_cells import MARKS, ORDERS, is_missing, readings_of
-from skdgp.datasets._runs_columns import TEXT, Conventions, plain_cells, values_of
+from skdgp.datasets._runs_columns import TEXT, plain_cells, values_of
 from skdgp.datasets._runs_file import Block, RunsFile
 
 
@@ -73,9 +73,7 @@ class Inputs:
             self.n_rows += len(block.rows)
             each(self.n_rows)
 
-        columns = file.survey(self.levels, count)
-        evidence = [column for j, column in enumerate(columns) if j not in self.levels]
-        conventions = Conventions(evidence, args.decimal, args.date_order, file.separator)
+        columns, conventions = file.survey(self.levels, count, args.decimal, args.date_order)
         self.readings = [TEXT] * len(columns)
         for j, column in enumerate(columns):
             if j in self.places and j not in self.levels:

@@ -20,7 +20,8 @@ LOG_INTERVAL = 15.0  # seconds between lines of progress, where they cannot be r
 
 # The library's arguments, as its messages name them, and the flags that set them.
 _FLAGS = {
-    r"`categorical`|categorical_features": "--categorical",
+    r"`categorical`": "--categorical",
+    r"categorical_features": "--categorical",
     r"`decimal`": "--decimal",
     r"`date_order`": "--date-order",
     r"`sheet`": "--sheet",
@@ -29,7 +30,7 @@ _FLAGS = {
     r"skdgp\.FieldRegressor is far quicker.*": "a pattern such as --target 'u_*' is far quicker.",
     r"skdgp\.diagnostics\.extrapolation tells how far": "skdgp predict flags whether",
     r"predict_failure": "skdgp predict",
-    r"Fit it with conditioning=[^.]*\. ": "",
+    r"\. Fit it with conditioning=[^.]*": "",
     r"to_onnx\(distill\(model\), path\).*": "add --distill.",
     r"Pass an X that covers .*": "Use skdgp predict where that is too much.",
     r"(?<=['\"]) of X\b": "",

@@ -11,7 +11,7 @@ import numpy as np
 
 from skdgp._engine.backend.notices import warn
 from skdgp.datasets._runs_cells import MARKS, ORDERS
-from skdgp.datasets._runs_columns import TEXT, Column, Conventions, values_of
+from skdgp.datasets._runs_columns import TEXT, Column, values_of
 from skdgp.datasets._runs_file import Block, RunsFile, opened
 from skdgp.datasets._runs_header import folded
 
@@ -62,9 +62,7 @@ def frame_of(
         for j, own in joined.items():
             own.append("\0".join(block.columns[j]))
 
-    columns = file.survey(levels, keep)
-    evidence = [column for j, column in enumerate(columns) if j not in levels]
-    conventions = Conventions(evidence, decimal, date_order, file.separator)
+    columns, conventions = file.survey(levels, keep, decimal, date_order)
     rows = pd.Index(numbers, name="row")
     found = {}
     for j, kind in kinds.items():

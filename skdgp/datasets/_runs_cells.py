@@ -15,7 +15,7 @@ MARKS = (".", ",")  # the decimal marks, which name the readings of numbers
 ORDERS = ("dmy", "mdy", "ymd")  # of day, month and year, which name the readings of dates
 TRUTH = "truth"
 
-_NO_VALUE = re.compile(r"|None|(?i:[+-]?nan|n/?a|#n/a|#nv|<na>|nat|null)")
+_NO_VALUE = re.compile(r"|None|(?i:[+-]?nan(?:\(ind\))?|n/?a|#n/a|#nv|<na>|nat|null)")
 _GROUPS = "' \xa0\u202f\u2009’"  # between thousands, beside the mark that is not the decimal one
 _NUMBERS = {
     mark: re.compile(

@@ -68,9 +68,7 @@ class Column:
         self.fits: Counter[str] = Counter()  # the cells that each reading fits
         self.misfits: dict[str, tuple[int, str]] = {}  # the first place that it does not
         self.doubt: tuple[int, str] | None = None  # the first that two readings take differently
-        self.thousands: dict[
-            str, tuple[int, str]
-        ] = {}  # the first of those that a mark would group
+        self.thousands: dict[str, tuple[int, str]] = {}  # of those, the first that a mark groups
         self.gap: tuple[int, str] | None = None  # the first without a value
         self.grouped: set[str] = set()  # decimal marks that it has surely shown with thousands
 

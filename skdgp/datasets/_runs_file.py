@@ -17,7 +17,7 @@ from typing import IO, NamedTuple
 from skdgp._engine.backend.notices import warn
 from skdgp.datasets import _runs_rows as sources
 from skdgp.datasets._runs_cells import readings_of
-from skdgp.datasets._runs_columns import Column
+from skdgp.datasets._runs_columns import Column, Conventions
 from skdgp.datasets._runs_header import Header, count_values, find_header, places
 from skdgp.datasets._runs_rows import Row
 
@@ -75,8 +75,22 @@ def _scored(
     return header, (sum(map(count_values, fit)), (width > 1) * (1 + len(fit)))
 
 
+def _with_row_names(head: list[Row], lines: list[str]) -> list[Row]:
+    """R's write.table begins each run with its name in quotes, for which the header has no cell."""
+    plain = [row for row in head if not row.is_comment]
+    runs = [(row.cells, lines[row.number - 1]) for row in plain[1:]]
+    if not (
+        len({cells[0] for cells, _ in runs}) == len(runs)
+        and all(len(cells) == len(plain[0].cells) + 1 and line[0] == '"' for cells, line in runs)
+        # It leaves numbers bare, and ends no row with a separator.
+        and any(cells[-1] and line.count('"') < 2 * len(cells) for cells, line in runs)
+    ):
+        return head
+    return [row._replace(cells=["", *row.cells]) if row is plain[0] else row for row in head]
+
+
 def _text_layout(file: IO[bytes], wanted: Sequence[str], encoding: str | None) -> _Layout | None:
-    """That of the separator which puts the most numbers under a header."""
+    """That of the separator which puts the most numbers under a header, and that nearest them."""
 
     def rows(separator: str) -> Iterator[Row]:
         return sources.split(sources.lines_of(file, encoding), separator)
@@ -88,9 +102,9 @@ def _text_layout(file: IO[bytes], wanted: Sequence[str], encoding: str | None) -
             head.extend(sources.split(lines, separator))
         plain = [row for row in head if not row.is_comment]
         has_values |= any(count_values(row) for row in plain[:1])
-        if scored := _scored(head, wanted, separator):
+        if scored := _scored(_with_row_names(head, lines), wanted, separator):
             found.append(_Layout(partial(rows, separator), *scored, separator))
-    best = max(found, key=lambda layout: layout.score, default=None)
+    best = max(found, key=lambda layout: (*layout.score, layout.header.end), default=None)
     # Under a wrong separator, a first row of numbers would pass for one long name.
     return None if best and has_values and not best.score[0] else best
 
@@ -128,7 +142,7 @@ def _padded(cells: list[str], width: int) -> list[str]:
 
 
 class RunsFile:
-    """``wanted`` are names that the header is known to have, which helps to find it."""
+    """``wanted`` are names that the header should have, which helps to find it."""
 
     def __init__(
         self, file: IO[bytes], wanted: Sequence[str], sheet: str | None, encoding: str | None
@@ -145,8 +159,8 @@ class RunsFile:
         given = self._header.names
         if rival := self._header.rival:
             warn(
-                f"Rows {rival} and {rival + 1} could each name the columns, and the second is "
-                "taken. If it holds units, put them in brackets. If not, put # before the other."
+                f"Rows {rival} and {self._header.end} could each name the columns, and the second "
+                "is taken. Delete the one that does not."
             )
         self.names = [" ".join(name.split()) or f"column {j + 1}" for j, name in enumerate(given)]
         self.unnamed = {j for j, name in enumerate(given) if not name}
@@ -177,8 +191,8 @@ class RunsFile:
         if (beyond := next(filter(None, cells[width:]), "#")) and not beyond.startswith("#"):
             raise ValueError(
                 f"row {row.number} has more cells than the header: {beyond!r} comes after the "
-                f"last column, {self.names[-1]}. Name every column, and put quotes around a cell "
-                "that holds the separator."
+                f"last column, {self.names[-1]}. Name every column, also one of row names, and put "
+                "quotes around a cell that holds the separator."
             )
         return _padded(cells[:width], width)
 
@@ -205,8 +219,12 @@ class RunsFile:
             size = most
 
     def survey(
-        self, levels: Collection[int], each: Callable[[Block], object] = lambda block: None
-    ) -> list[Column]:
+        self,
+        levels: Collection[int],
+        each: Callable[[Block], object],
+        decimal: str | None,
+        date_order: str | None,
+    ) -> tuple[list[Column], Conventions]:
         """One pass over the file. ``levels`` are the columns that are known to be categorical."""
         columns = [Column(name) for name in self.names]
         comments: list[int] = []
@@ -228,7 +246,8 @@ class RunsFile:
                 f"These rows look like runs, but begin with a comment's mark and are left out: "
                 f"{listed(comments)}. If it is part of the first cell, put that in quotes."
             )
-        return columns
+        evidence = [column for j, column in enumerate(columns) if j not in levels]
+        return columns, Conventions(evidence, decimal, date_order, self.separator)
 
 
 @contextmanager

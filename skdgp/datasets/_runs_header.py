@@ -20,10 +20,11 @@ _UNIT = (
     r"(?:[fpnuµμmcdhkMGT]?(?:m|g|s|A|K|mol|Hz|N|Nm|Pa|J|Wh?|V|C|F|H|T|S|Ω|[lL]|eV|bar|rad|pc|yr|t)"
     r"|(?i:°[CF]?|deg(?:rees?|[ _]?[CFK])?|sec(?:onds?)?|min(?:utes?)?|h(?:rs?|ours?)?|d(?:ays?)?"
     r"|years?|[mk]?(?:met(?:er|re)|gram)s?|kelvin|in|ft|lbf?|[pk]si|atm|rpm|pp[mb]|dB|ohms?|au"
-    r"|[mrl]_?sun|counts?|percent|none|units?|unitless|dimensionless|text|date)|Å|%|‰|\$|€)"
-    r"(?:\^?-?\d|⁻?[¹²³⁴])?"
+    r"|[mrl]_?sun|counts?|percent|none|units?|unitless|dimensionless|text|date|mph|cc|k?cal"
+    r"|a\.u\.|(?:wt|mol|vol|at)\.? ?%)|[nuµμm]M|cP|Å|%|‰|\$|€)"
+    r"(?:(?:\^|\*\*)?-?\d|⁻?[¹²³⁴])?"
 )
-_UNITS = re.compile(rf"[(\[].*[)\]]|(?:1/)?{_UNIT}(?:[ /*·.]\(?{_UNIT}\)?)*")
+_UNITS = re.compile(rf"[(\[].*[)\]]|(?:1/)?{_UNIT}(?:[ /*·.]\(?(?:{_UNIT}){{1,2}}\)?)*")
 _NO_UNIT = re.compile(r"|1|[-–—]+|[(\[][-–—1 ]*[)\]]")
 _VALUE, _WORD, _NOTHING = "value", "word", "nothing"
 
@@ -32,7 +33,7 @@ class Header(NamedTuple):
     names: list[str]  # up to the last that is not empty
     units: list[str]  # or none
     end: int  # the number of its last row
-    rival: int | None  # that of a row just above, which would do as well
+    rival: int | None  # that of the row above, if it would do as well
 
 
 def folded(name: str) -> str:
@@ -120,6 +121,12 @@ class _Body:
                 return above[-1]
         return last
 
+    def are_rivals(self, first: Row, header: Row) -> bool:
+        """Whether the row before the header may hold the names, and the header only units."""
+        is_pair = first.number == header.number - 1 and first.is_comment == header.is_comment
+        has_names = self.is_spanned(first) and self.is_label(first) and self.is_complete(first)
+        return has_names and (is_pair or self.is_units(header))
+
 
 def find_header(rows: list[Row], wanted: Sequence[str], *, spaced: bool) -> Header | None:
     """A row that has all the wanted names is the header. It may be a comment, if no other is."""
@@ -129,9 +136,10 @@ def find_header(rows: list[Row], wanted: Sequence[str], *, spaced: bool) -> Head
     start = next((row.number for row in plain if body.is_run(row)), plain[-1].number + 1)
     above = [row for row in plain if row.number < start]
     comments = [row for row in rows if row.is_comment and row.number < start]
-    named = (row for row in [*plain, *comments] if keys and keys <= {*map(folded, row.cells)})
+    candidates = filter(body.is_spanned, [*reversed(above), *reversed(comments), *plain])
+    named = next((row for row in candidates if keys and keys <= {*map(folded, row.cells)}), None)
     header = (
-        next(filter(body.is_spanned, named), None)
+        named
         or body.header_among(above)
         or body.header_among(comments)
         # Its names may be mostly numbers, as a spectrum's are, or the table may hold none.
@@ -140,8 +148,8 @@ def find_header(rows: list[Row], wanted: Sequence[str], *, spaced: bool) -> Head
     )
     if header is None:
         return None
-    rivals = (row for row in above if row.number == header.number - 1 and not (spaced or keys))
-    rival = next((r.number for r in rivals if body.is_label(r) and body.is_complete(r)), None)
+    before = [row for row in rows if row.number < header.number and not named]
+    rival = next((row.number for row in before[-1:] if body.are_rivals(row, header)), None)
     below = next((row for row in rows if row.number > header.number), None)
     if below is None or not body.is_units(below):
         return Header(_trimmed(header.cells), [], header.number, rival)

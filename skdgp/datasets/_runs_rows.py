@@ -20,7 +20,15 @@ SEPARATORS = ("\t", ";", "|", ",", SPACES, WIDE_SPACES)  # of two that do as wel
 
 _ERROR = r"#(?:N/A|NV|[A-Z]{3,}(?:/0)?[!?])"  # a spreadsheet's, which is a cell and no comment
 _COMMENT = re.compile(rf"\s*(?!{_ERROR}|#{{3,}}[,;\t|])(#+|%|!|//|```\w*|sep=(?=.?$))")
-_LAST_COMMENT = re.compile(rf'(?:(?<=[\d.]) *(?!{_ERROR}|###)#|(?<=[^,;|\s]) +#\s)[^"]*$')
+# At a line's end, after a number or as words. Run #, Mix 2 #3 and Steel # 4 are cells.
+_LAST_COMMENT = {
+    separator: re.compile(
+        rf'((?:^|[{between}]) *[-+]?(?:[\d.][-+\d.,eEdD]*|(?i:nan?))) *(?!{_ERROR}|###)#[^"]*$'
+        rf'|(?<=[^,;|\s]) +# (?![\d\s])[^"{separator.strip(" ")}]*$'
+    )
+    for separator in SEPARATORS
+    for between in [separator.strip(" ") or r"\s"]
+}
 _RULE = re.compile(r"[\s|:+]*[-=_]{3}[-=_\s|:+]*")
 _SPACED = {
     SPACES: re.compile(
@@ -98,7 +106,7 @@ def split(lines: Iterable[str], separator: str) -> Iterator[Row]:
         if mark := _COMMENT.match(line):
             line = line[mark.end() :].replace('"', "")
         elif "#" in line:
-            line = _LAST_COMMENT.sub("", line)
+            line = _LAST_COMMENT[separator].sub(r"\1", line)
         if _RULE.fullmatch(line):
             cells = []
         elif separator in _SPACED:

@@ -172,3 +172,8 @@ def test_only_identifiers_are_set_aside(planned, name, values, flags, is_kept, n
 )
 def test_a_mistake_is_named(refusal, change, flags, message):
     assert re.search(message, refusal("fit", saved(RUNS.assign(**change)), *flags.split()))
+
+
+def test_the_target_shows_which_row_is_the_header(refusal):
+    Path("runs.csv").write_text("Beam stress\nload stress\nfurlong stone\n1 2\n3 4\n")
+    assert "row 3, column load: expected" in refusal("fit", "runs.csv", "--target", "stress")

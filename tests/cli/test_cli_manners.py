@@ -1,7 +1,9 @@
 """Help, paths, and whatever may stop the command."""
 
+import ast
 import errno
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -13,6 +15,7 @@ import pytest
 
 import skdgp as package
 from skdgp._cli import arguments, fit, predict, terminal
+from skdgp._report import importance
 
 TEXT = "x,y\n1,2\n2,3\n"
 
@@ -150,3 +153,25 @@ def test_a_fit_shows_the_librarys_bar_and_not_its_search(skdgp, monkeypatch):
     shown = skdgp("fit", "runs.csv", "--no-scores").err
     assert "#] 100%" in shown
     assert "tried" not in shown
+
+
+def messages(node):
+    """The parser joins a message's lines. Docstrings and lone names are no messages."""
+    if isinstance(node, ast.JoinedStr):
+        yield "".join(
+            part.value if isinstance(part, ast.Constant) else "''" for part in node.values
+        )
+    elif isinstance(node, ast.Constant):
+        yield from [node.value] * (" " in str(node.value))
+    elif not (isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)):
+        for child in ast.iter_child_nodes(node):
+            yield from messages(child)
+
+
+def test_the_library_still_says_all_that_the_command_rewords():
+    folder, parts = Path(package.__file__).parent, "_estimator _field _questions datasets export"
+    paths = [path for part in parts.split() for path in (folder / part).glob("*.py")]
+    texts = [str(text) for path in paths for text in messages(ast.parse(path.read_bytes()))]
+    starts = [f"^{start}" for start in fit.REPLACED]
+    for pattern in *terminal._FLAGS, *starts, importance.REWORDED[0]:
+        assert any(re.search(pattern, text) for text in texts), pattern

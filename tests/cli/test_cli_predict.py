@@ -182,7 +182,8 @@ def test_the_exported_file_predicts(skdgp):
 
 def test_a_model_that_onnx_cannot_hold_is_distilled_on_request(skdgp, refusal, monkeypatch):
     skops.io.dump(plain("local").fit(*smooth()), "m.skops")
-    assert refusal("export", "m.skops", "m.onnx").endswith("in its place: add --distill.")
+    line = refusal("export", "m.skops", "m.onnx")
+    assert re.search(r"covariance\. A small network .* in its place: add --distill\.$", line)
     network, X = saved(next(name for name in EVERY_KIND if "distilled" in name))
     monkeypatch.setattr(export, "distill", distill := Mock(return_value=network))
     skdgp("export", "m.skops", "m.onnx", "--distill", "--seed", "3")

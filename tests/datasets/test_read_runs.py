@@ -92,6 +92,7 @@ FORMS = {
     "thousands with points": text(rows(commas), ";").replace("_", "."),
     "thousands with spaces": text(rows(commas), ";").replace("_", "\xa0"),
     "Fortran": text(rows(lambda v: f"{v:.17E}".replace("E", "D")), " ", "{:>26}".format),
+    "Microsoft's NaN": text(rows(missing="-nan(ind)")),
     "minus signs": text(rows(lambda value: repr(value).replace("-", "−"))),
     **{form: text(rows(date=f"{{:{form}}}".format), ";") for form in DATES},
     "times in spaced columns": text(rows(date="{:%Y-%m-%d %H:%M}".format), "  "),
@@ -102,7 +103,8 @@ FORMS = {
     + text([NAMES, ["---"] * 6, *ROWS[1:]], "|").replace("\n", "|\n|")
     + "\n```",
     "title": "Runs of May, 2024\n\n" + text(),
-    "title of six words": "The runs that Ada made today\n" + text(separator=" "),
+    "title of six words": "The runs that Ada made today\n\n" + text(separator=" "),
+    "rarer units": text([NAMES, ["J/kgK", "", "wt%", "", "", "kg/m**3"], *ROWS[1:]]),
     "details": spreadsheet(["Exported", "2024-05-01"], ["Runs", "130"], []),
     "groups": spreadsheet(["Inputs"] * 5 + ["Outputs"]),
     "units": text([NAMES, UNITS, *ROWS[1:]]),
@@ -120,6 +122,15 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_clean_frame(read, form):
     assert_clean(read(FORMS[form]))
+
+
+@pytest.mark.parametrize(("separator", "number"), [(" ", repr), ("\t", repr), (";", commas)])
+def test_the_row_names_of_r_need_no_cell_in_the_header(read, separator, number):
+    names, *runs = rows(number, missing="NA")
+    table = [[f'"{name}"' for name in names], *([f'"{i}"', *row] for i, row in enumerate(runs, 1))]
+    found = read(text(table, separator).replace("_", ""))
+    assert list(found.pop("column 1")) == list(range(1, COUNT + 1))
+    assert_clean(found)
 
 
 def test_the_index_is_the_row_in_the_file_and_units_are_kept(read):
@@ -143,6 +154,15 @@ def test_the_index_is_the_row_in_the_file_and_units_are_kept(read):
         (",m\n0,1.5\n", {}, {"column 1": [0], "m": [1.5]}),
         ("Author,Ada\nRuns,1\nx,y\n1,2\n", {}, {"x": [1], "y": [2]}),
         ("a [kN] b (m)\n1 2\n", {}, {"a [kN]": [1], "b (m)": [2]}),
+        ("% By Ada Byron\n% a b  c  d\n1  2  3\n", {}, {"a b": [1], "c": [2], "d": [3]}),
+        ("Run #\ty\n1\t2\n", {}, {"Run #": [1], "y": [2]}),
+        ("No. #,max # cells,y\n1,2,3#c\n", {}, {"No. #": [1], "max # cells": [2], "y": [3]}),
+        (
+            "y,a\n1,Mix 2 #3\n2,No # 4\n3,B # c\n",
+            {},
+            {"y": [1, 2, 3], "a": ["Mix 2 #3", "No # 4", "B"]},
+        ),
+        ('"a","b"\n"x",1,\n"y",2,\n', {}, {"a": ["x", "y"], "b": [1, 2]}),
         ("a,b\nfine,tin\n", {}, {"a": ["fine"], "b": ["tin"]}),
         ("A B,c,d\n1,x,2\n3,4,5\n", {"columns": ["d", "a_b"]}, {"d": [2, 5], "a_b": [1, 3]}),
         ("a,b\n007,1\n7,2\n", {"categorical": ["a", "b"]}, {"a": ["007", "7"], "b": [1, 2]}),
@@ -178,6 +198,9 @@ def test_a_bad_cell_is_named_by_its_row_and_column(read, cell, column, row):
         (text(ROWS[:1]), "no runs"),
         (text([[*row, row[0]] for row in ROWS]), "repeats the columns load"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "row 2 has more cells"),
+        ("a,b\n1,2,3\n2,4,5\n", "row 2 has more cells.*row names"),
+        ('"a","b"\n"1","2","3"\n"2","4","5"\n', "row 2 has more cells"),
+        ('"a","b"\n"tin",2,3\n"tin",4,5\n', "row 2 has more cells"),
         (inserted("1,fine,3"), "row 6, column day: the row ends"),
         ("a b c\n1 2 3\n4 6\n7 8 9\n", "row 3, column c: the row ends"),
         ('a,b\n1,x\n2,"y\n3,z\n', "row 3 opens a quote"),
@@ -212,6 +235,10 @@ def test_a_table_that_cannot_be_read_with_certainty_says_why(read, content, mess
     [
         ("a,y\nfine,1\nFine,2\n", "'fine' in row 2 and 'Fine' in row 3"),
         ("a,y\nrods,stone\n1,2\n3,4\n", "Rows 1 and 2 could each name the columns"),
+        ("a y\nrods stone\n1 2\n3 4\n", "Rows 1 and 2 could each"),
+        ("# a y\n# rods stone\n1 2\n3 4\n", "Rows 1 and 2 could each"),
+        ("# a y\nkN MPa\n1 2\n3 4\n", "Rows 1 and 2 could each"),
+        ("a,y\n\nkN,MPa\n1,2\n3,4\n", "Rows 1 and 3 could each"),
         ("a,y\nA,1\n#2,2\nB,3\n", "left out: 3"),
     ],
 )
