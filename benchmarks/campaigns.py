@@ -38,7 +38,7 @@ from skdgp.inverse import implausibility
 Function = Callable[[np.ndarray], np.ndarray]
 
 LEAST_REGRET = 1e-6
-TEST_ROWS = 20_000
+TEST_ROWS = 50_000
 
 
 def camel(U: np.ndarray) -> np.ndarray:
@@ -199,15 +199,16 @@ def accuracy(args: argparse.Namespace) -> None:
     against_hypercube(args, problems, uniform(), None, lambda mean, y: rms(mean - y))
 
 
-def parabola(Z: np.ndarray) -> np.ndarray:
-    """Two separate regions of failure."""
-    return 3.5 - Z[:, 1] - 0.5 * (Z[:, 0] - 0.1) ** 2
+def wavy(Z: np.ndarray) -> np.ndarray:
+    """Several separate regions of failure."""
+    a, b = (Z + np.array([1.5, 2.5])).T
+    return 2 + np.sin(2.5 * a) - (a**2 + 4) * (b - 1) / 20
 
 
 def beam(Z: np.ndarray) -> np.ndarray:
-    """A cantilever's allowed deflection less its true one, for log-normal loads and sizes."""
+    """A cantilever that fails by bending too far or by yielding, with log-normal loads and sizes."""
     load, length, stiffness, depth = np.exp(Z * [0.25, 0.05, 0.1, 0.06]).T
-    return 2.1 - load * length**3 / (stiffness * depth**3)
+    return np.minimum(2.3 - load * length**3 / (stiffness * depth**3), 2 - load * length / depth**2)
 
 
 def snaps(Z: np.ndarray) -> np.ndarray:
@@ -219,7 +220,7 @@ def thresholds(args: argparse.Namespace) -> None:
     def wrong(mean: np.ndarray, y: np.ndarray) -> float:
         return max(np.sum((mean < 0) != (y < 0)), 1) / np.sum(y < 0)
 
-    problems = {"parabola": (parabola, 2, 25), "beam": (beam, 4, 30), "snaps": (snaps, 3, 60)}
+    problems = {"wavy": (wavy, 2, 30), "beam": (beam, 4, 40), "snaps": (snaps, 3, 60)}
     against_hypercube(args, problems, norm(), Threshold(0), wrong)
 
 
@@ -242,7 +243,7 @@ def matching(args: argparse.Namespace) -> None:
         kept, left, exact = [], [], []
         for seed in range(args.truths):
             rng = np.random.default_rng(seed)
-            U = rng.random((TEST_ROWS // 4, d))  # the first is the truth
+            U = rng.random((TEST_ROWS // 10, d))  # the first is the truth
             measured = rng.normal(function(U[:1])[0], noise)
             observed = dict(zip("pq", measured, strict=True)) if name == "reactor" else measured
             model = made(outputs, cube(d), Match(observed, noise), n, seed).model

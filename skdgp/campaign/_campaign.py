@@ -13,12 +13,10 @@ import numpy as np
 from numpy import ndarray
 from sklearn.utils import check_scalar
 
-from skdgp import FieldRegressor
 from skdgp._engine.backend.notices import warn
 from skdgp._estimator.seeds import seed_from
-from skdgp._predictive import final_step, require_option
 from skdgp.campaign._chooser import Chooser
-from skdgp.campaign._emulator import whole_model
+from skdgp.campaign._estimators import check_emulator, whole_model
 from skdgp.campaign._goals import Goal
 from skdgp.campaign._journal import Journal
 from skdgp.campaign._ledger import Ledger
@@ -30,12 +28,6 @@ from skdgp.campaign._space import Space
 class Run(NamedTuple):
     inputs: dict[str, Any]
     outputs: Any
-
-
-def check_emulator(estimator: Any) -> None:
-    if not (estimator is None or isinstance(estimator, FieldRegressor)):
-        for option in ("return_std", "return_cov"):
-            require_option(final_step(estimator), option)
 
 
 class Campaign:
@@ -55,7 +47,7 @@ class Campaign:
     estimator : regressor, default=None
         The emulator, which is cloned. Its ``predict`` must take ``return_std`` and ``return_cov``,
         unless it is a :class:`~skdgp.FieldRegressor`. None is
-        ``DeepGPRegressor(outliers="keep", alpha=0)``. For a field it is put in a ``FieldRegressor``.
+        ``DeepGPRegressor(outliers="keep", alpha=0)``. For a field, it models each component.
     journal : path, default=None
         A text file to which each run is added, and from which a campaign of the same space and goal
         resumes. It is locked until ``run`` returns, ``close`` is called or the process ends.

@@ -61,7 +61,8 @@ class Chooser:
 
     def losses(self, runs: Runs) -> ndarray | None:
         """Those by which the best run is judged."""
-        if isinstance(self.goal, Optimum) and (emulator := self._current(runs)):
+        may_be_noisy = len(runs) >= RUNS.noisy_runs or runs.replicates_differ
+        if isinstance(self.goal, Optimum) and may_be_noisy and (emulator := self._current(runs)):
             with quietly():
                 return believed_losses(self.goal, emulator, runs)
         return self.goal._losses(runs)

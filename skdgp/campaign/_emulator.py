@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 from scipy.special import ndtr
-from sklearn.base import clone
 
 from skdgp import DeepGPRegressor, FieldRegressor
-from skdgp._predictive import final_step, predict_joint, predict_mean_std, unwrap
+from skdgp._predictive import predict_joint, predict_mean_std, unwrap
 from skdgp._questions.variance_reduction import Joint
+from skdgp.campaign._estimators import configured
 from skdgp.campaign._policy import SEARCH
 from skdgp.campaign._quantiles import KNOTS, Quantiles
 from skdgp.campaign._runs import Runs
@@ -28,43 +28,6 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
-
-
-def configured(
-    estimator: Any, space: Space, seed: int, *, field: bool = False, **settings: Any
-) -> Any:
-    """A clone that knows the levels, with a seed and with those of the settings that it has.
-
-    The default keeps outliers, since the best run of a campaign often looks like one. It has no
-    ``alpha``, which would blur the last digits of an optimum.
-    """
-    model = DeepGPRegressor(outliers="keep", alpha=0) if estimator is None else clone(estimator)
-    if field and not isinstance(model, FieldRegressor):
-        model = FieldRegressor(model)
-    if isinstance(model, FieldRegressor):
-        model.set_params(estimator=configured(model.estimator, space, seed))
-        settings = {}
-    given = (last := final_step(model)).get_params(deep=False)
-    if given.get("random_state") is None:
-        settings["random_state"] = seed
-    if last is model and space.levels and isinstance(given.get("categorical_features"), str):
-        settings["categorical_features"] = list(space.levels)
-    last.set_params(**{name: value for name, value in settings.items() if name in given})
-    return model
-
-
-def whole_model(estimator: Any, runs: Runs, seed: int) -> Any:
-    """A fresh fit to every output, in the user's units."""
-    settings = {"failed_runs": "model"} if np.isnan(runs.Y).any() else {}
-    model = configured(estimator, runs.space, seed, field=runs.is_field, **settings)
-    if isinstance(model, FieldRegressor) or hasattr(final_step(model), "failed_runs"):
-        return model.fit(runs.space.table(runs.rows), runs.y)
-    kept = [runs.records[i] for i in np.flatnonzero(runs.succeeded(*(runs.names or [None])))]
-    return (
-        whole_model(estimator, Runs(runs.space, kept), seed)
-        if settings
-        else model.fit(runs.space.table(runs.rows), runs.y)
-    )
 
 
 @dataclass

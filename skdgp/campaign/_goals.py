@@ -233,13 +233,11 @@ class Match(Goal):
 
     def _losses(self, runs: Runs) -> ndarray:
         """The most stds by which a run misses a measured value."""
-        worst = np.zeros(len(runs))
-        for name, (values, stds) in (
-            self._measured.items() if runs.succeeded(None).any() or runs.names else ()
-        ):
+        worst = np.where(succeeded := runs.succeeded(*self._measured), 0.0, np.inf)
+        for name, (values, stds) in self._measured.items() if succeeded.any() else ():
             z = (abs(runs.column(name) - values) / stds).reshape(len(runs), -1)
             worst = np.maximum(worst, z[:, ~np.isnan(np.ravel(values))].max(1))
-        return np.where(np.isnan(worst) | ~runs.succeeded(*self._measured), np.inf, worst)
+        return np.nan_to_num(worst, nan=np.inf, posinf=np.inf)
 
     def _described(self) -> dict[str, Any]:
         each = self._measured.items()

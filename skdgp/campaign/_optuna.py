@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from skdgp._estimator.seeds import seed_from
-from skdgp.campaign._campaign import check_emulator
 from skdgp.campaign._chooser import Chooser
+from skdgp.campaign._estimators import check_emulator
 from skdgp.campaign._goals import Maximize, Minimize
 from skdgp.campaign._parameters import Parameter
 from skdgp.campaign._runs import Record, Runs, outputs_of
