@@ -206,7 +206,7 @@ def wavy(Z: np.ndarray) -> np.ndarray:
 
 
 def beam(Z: np.ndarray) -> np.ndarray:
-    """A cantilever that fails by bending too far or by yielding, with log-normal loads and sizes."""
+    """A cantilever with log-normal loads and sizes, which may bend too far or yield."""
     load, length, stiffness, depth = np.exp(Z * [0.25, 0.05, 0.1, 0.06]).T
     return np.minimum(2.3 - load * length**3 / (stiffness * depth**3), 2 - load * length / depth**2)
 
@@ -260,7 +260,7 @@ def matching(args: argparse.Namespace) -> None:
             f"is left, and the simulator itself would leave {np.median(exact):.2%}"
         )
 
-    problems = {"franke": (franke, 2, 25, 0.01), "reactor": (reactor, 3, 25, 0.03)}
+    problems = {"franke": (franke, 2, 35, 0.01), "reactor": (reactor, 3, 25, 0.03)}
     for name, problem in chosen(args, problems | {"decay": (decay, 2, 20, 0.02)}):
         match(name, *problem)
 

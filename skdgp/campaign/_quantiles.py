@@ -33,7 +33,7 @@ class Quantiles:
     def middle(self) -> ndarray:
         return (self.values[len(KNOTS) // 2 - 1] + self.values[len(KNOTS) // 2]) / 2
 
-    def narrowed(self, factors: ndarray) -> Quantiles:
+    def narrowed(self, factors: ndarray | float) -> Quantiles:
         return Quantiles(self.middle + factors * (self.values - self.middle))
 
     def _slopes(self, level: float) -> ndarray:
