@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import sys
 import time
 from collections import defaultdict
@@ -28,6 +29,7 @@ N_INPUTS = 11
 N_INDUCING = 100
 
 MIB, GIB = 2**20, 2**30
+CPU_TIME = "BENCHMARK_CPU_TIME"  # in the environment, so that new processes inherit it
 
 Part = Callable[[argparse.Namespace], None]
 Timer = Callable[[], float]  # does some work, and returns its seconds
@@ -47,6 +49,11 @@ class CommandLine(argparse.ArgumentParser):
         if parts:
             self.add_argument("parts", nargs="*", help=f"of {', '.join(self.parts)} (default: all)")
         self.option("--threads", threads or cpu_count(), "threads for every model")
+        self.add_argument(
+            "--cpu-time",
+            action="store_true",
+            help="time the processor, as on a busy machine; only for one process on one thread",
+        )
 
     def option(self, flag: str, default: Any, meaning: str) -> None:
         """An option of its default's type. A list takes one value or more."""
@@ -65,6 +72,8 @@ class CommandLine(argparse.ArgumentParser):
         chosen = getattr(args, "parts", None) or self.parts
         if unknown := [name for name in chosen if name not in self.parts]:
             self.error(f"no part is called {unknown[0]!r}; choose from {', '.join(self.parts)}")
+        if args.cpu_time:
+            os.environ[CPU_TIME] = "1"
         start_process(args.threads)
         print(f"torch {torch.__version__}, {args.threads} thread(s) on {cpu_count()} cores\n")
         for name in chosen:
@@ -92,10 +101,14 @@ def memory(field: str) -> int:
     return 1024 * int(status.partition(f"{field}:")[2].split()[0])
 
 
+def clock() -> float:
+    return time.process_time() if CPU_TIME in os.environ else time.perf_counter()
+
+
 def seconds(work: Callable[..., object], *args: Any, **kwargs: Any) -> float:
-    start = time.perf_counter()
+    start = clock()
     work(*args, **kwargs)
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def timer(work: Callable[..., object], *args: Any, calls: int = 1, **kwargs: Any) -> Timer:

@@ -20,12 +20,11 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 from grid_posterior import shares_below
-from harness import CommandLine, seconds
+from harness import CommandLine, clock, seconds
 from scipy.special import lambertw, ndtr
 from scipy.stats import qmc
 
@@ -149,9 +148,9 @@ def speed(args: Namespace) -> None:
     fit, rng = seconds(model.fit, X, _spectrum(X)), np.random.default_rng(args.seed)
     print(f"fit {fit:.0f} s, {model.n_components_} components")
     for truth in rng.random((3, 10)):
-        start, observed = perf_counter(), rng.normal(_spectrum(truth[None])[0], NOISE)
+        start, observed = clock(), rng.normal(_spectrum(truth[None])[0], NOISE)
         found = infer_inputs(model, observed, NOISE, random_state=0)
-        taken, (low, high) = perf_counter() - start, found.interval(0.9)
+        taken, (low, high) = clock() - start, found.interval(0.9)
         print(
             f"infer_inputs {taken:.0f} s ({taken / fit:.1f} fits), {found.n_evaluations:,} rows, "
             f"holds {np.sum((low <= truth) & (truth <= high))} of 10"

@@ -31,7 +31,7 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import perf_counter, process_time
+from time import process_time
 
 import numpy as np
 from harness import (
@@ -40,6 +40,7 @@ from harness import (
     N_INPUTS,
     CommandLine,
     alone,
+    clock,
     interleaved,
     memory,
     nse,
@@ -109,9 +110,9 @@ def _standardised(U: np.ndarray) -> np.ndarray:
 
 
 def _search(X: np.ndarray, queries: np.ndarray, inverse_scale: np.ndarray, rounds: int) -> str:
-    start = perf_counter()
+    start = clock()
     index = NeighborIndex(X, inverse_scale)
-    building = perf_counter() - start
+    building = clock() - start
     exact = NearestNeighbors(n_neighbors=FULL.n_neighbors, algorithm="brute").fit(X * inverse_scale)
     true_distances, true = exact.kneighbors(queries * inverse_scale)
     found = index.nearest(queries, FULL.n_neighbors).rows

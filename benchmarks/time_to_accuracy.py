@@ -16,13 +16,12 @@ from __future__ import annotations
 
 import itertools
 import json
-import time
 from argparse import Namespace
 from pathlib import Path
 from statistics import median
 
 from gpytorch_deep_gp import GPyTorchDeepGP
-from harness import CommandLine, Timer, nse, paper_model, seconds, timer
+from harness import CommandLine, Timer, clock, nse, paper_model, seconds, timer
 from problems import Split, black_holes
 
 BATCH_SIZE = 1000
@@ -43,9 +42,9 @@ def climb(args: Namespace, data: Split) -> tuple[float, Timer]:
 
 def race(args: Namespace, data: Split) -> None:
     first, refit = climb(args, data)
-    start = time.perf_counter()
+    start = clock()
     peer = GPyTorchDeepGP(data.X, data.y, data.X.shape[1], BATCH_SIZE)
-    ours, used, steps, scores = [first], time.perf_counter() - start, 0, []
+    ours, used, steps, scores = [first], clock() - start, 0, []
     for turn in itertools.count(1):
         before = used
         while used < before + median(ours):
