@@ -4,9 +4,12 @@ Emulating binary black hole formation
 
 A simulator follows two massive stars, and reports the chirp mass of the pair of black holes that
 they form, or 0 if they form none. So its output has cliffs in 11 dimensions. This fits the
-default model to the 10,000 runs that ship with skdgp, beside a stationary GP (the same estimator
-with one layer, which rules out gates too). It scores both on the tenth of the runs that they did
-not see.
+default model to 9,000 of the runs that ship with skdgp, and scores it on the other 1,000. Beside it
+is a stationary GP, which is the same estimator with ``n_layers=1``.
+
+A few runs beside a cliff cause most of the squared error, so the two have a similar :term:`NSE`.
+But the default puts a :term:`gate` at the cliff, and is far more precise away from it, which shows
+in the :term:`CRPS`.
 
 The script also takes a larger file of runs, and the paper's settings::
 
@@ -124,6 +127,7 @@ def main():
     for ax, (name, display) in zip(axes, panels.items(), strict=True):
         display.plot(ax)
         ax.set_title(f"{name}\n{ax.get_title()}")
+        ax.set_ylim(y.min() - 0.25 * np.ptp(y), y.max() + 0.25 * np.ptp(y))  # not the widest bars
     figure.savefig("black_holes.png")
     print("Saved black_holes.png")
 

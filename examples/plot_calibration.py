@@ -49,7 +49,7 @@ observed.loc[0, "12 h"] = np.nan  # a sample was lost
 
 # %%
 # Fit the emulator, and ask which inputs matter for a syrup. Absorption acts only on the first
-# samples and clearance on the last, so both are needed.
+# blood samples and clearance mostly on the last, so both early and late samples are needed.
 
 table = pd.read_csv(file, index_col="run")
 model = FieldRegressor(random_state=0).fit(table.drop(columns=OUTPUTS), table[OUTPUTS])
@@ -60,14 +60,15 @@ display.axes_[1].set_xlabel("Hours")
 display.figure_.savefig("calibration_sobol.png")
 
 # %%
-# History matching needs no prior. The second trial alone rules out most patients.
+# History matching needs no prior. The second trial alone rules out most of 10,000 possible
+# patients.
 
 candidates = design(10_000, seed=1).assign(**trials.loc[1])
 ruled_out = implausibility(model, candidates, observed.loc[1], noise_std=0.25) > 3
 print(f"Ruled out: {ruled_out.mean():.1%}")
 
 # %%
-# The posterior takes both trials, and what is known of patients' volumes.
+# The posterior uses both trials, and a prior on the volume.
 
 prior = {"volume": lognorm(0.18, scale=29)}
 posterior = infer_inputs(model, observed, 0.25, prior=prior, known=trials, random_state=0)

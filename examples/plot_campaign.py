@@ -2,9 +2,9 @@
 A campaign that chooses its runs
 ================================
 
-A made-up reactor gives more product the hotter it runs and the longer the mixture stays. Its wall
-must stay under 800 K, and the solver crashes when the reaction runs away. A
-:class:`~skdgp.campaign.Campaign` finds the best setting in 22 runs.
+A made-up reactor makes its product faster when it is hotter, but the product decays if it stays
+too long. The wall must stay under 800 K, and the solver crashes when the reaction runs away. A
+:class:`~skdgp.campaign.Campaign` finds the greatest yield in 22 runs.
 """
 
 import numpy as np

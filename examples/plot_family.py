@@ -49,8 +49,8 @@ for name, settings in MODELS.items():
     print(f"{name:21}", *(f"{error[-1].mean():15.4f}" for error in errors.values()), flush=True)
 
 # %%
-# The dots are the folds. The few runs beside a cliff decide a fold's score, so do not read much
-# into a difference that is smaller than their scatter.
+# Above are the runs, coloured by y. Below are the scores, with a dot for each fold. The few runs
+# beside a cliff decide a fold's score, so ignore differences smaller than the spread of the dots.
 
 figure, axes = plt.subplots(2, 3, figsize=(11, 6.5), sharey="row", layout="constrained")
 for (top, bottom), (problem, y) in zip(axes.T, PROBLEMS.items(), strict=True):

@@ -43,8 +43,8 @@ def emulate(simulator, low, high, n_runs):
 
 
 # %%
-# The bands hold each time step on its own. A sample is a whole curve, so it also answers questions
-# about all steps at once, such as how far the building swings back.
+# Here are three new runs. Each band is an interval for one time step at a time. A sample is a whole
+# curve, so it also answers questions about all steps at once, such as the greatest swing back.
 
 model, X_test, Y_test = emulate(building, [3, 0.1, 0.5], [12, 0.7, 1.5], 20)
 display = FieldDisplay.from_estimator(model, X_test, Y_test, x=TIME)
@@ -55,7 +55,7 @@ swings = model.sample_y(X_test[:1], n_samples=500)[0].min(axis=0)
 print(f"Greatest swing back {swings.mean():.3f} ± {swings.std():.3f}, truly {Y_test[0].min():.3f}")
 
 # %%
-# Images go in and come out in their own shape.
+# Images go in and come out in their own shape. Here are two new runs.
 
 model, X_test, Y_test = emulate(smoke, [1, -0.15, 0.2], [3, 0.15, 0.5], 30)
 FieldDisplay.from_estimator(model, X_test, Y_test, rows=[0, 1]).figure_.savefig("field_images.png")

@@ -3,8 +3,7 @@ Gradients from an adjoint solver
 ================================
 
 An adjoint solver returns the derivatives of its output along all inputs, for the price of one more
-solve. With six inputs, each run then says seven things about the response, and ``fit`` takes them
-all.
+solve. With six inputs, each run then gives seven numbers instead of one, and ``fit`` uses them all.
 """
 
 import matplotlib.pyplot as plt
@@ -32,7 +31,7 @@ def solver(thicknesses):
     return temperatures[-1], -adjoint @ stiffnesses @ temperatures
 
 
-def campaign(n_runs, seed=0):
+def make_runs(n_runs, seed=0):
     X = 0.1 + 1.9 * qmc.LatinHypercube(N_SEGMENTS, seed=seed).random(n_runs)
     y, gradients = map(np.array, zip(*map(solver, X), strict=True))
     return X, y, gradients
@@ -41,17 +40,18 @@ def campaign(n_runs, seed=0):
 # %%
 # Fit the same runs with and without their gradients.
 
-X_test, y_test, _ = campaign(500, seed=1)
+X_test, y_test, _ = make_runs(500, seed=1)
 sizes, errors, models = (6, 12, 24), {"Values alone": [], "With gradients": []}, {}
 for n_runs in sizes:
-    X, y, gradients = campaign(n_runs)
+    X, y, gradients = make_runs(n_runs)
     for label, given in zip(errors, (None, gradients), strict=True):
         models[label, n_runs] = model = DeepGPRegressor(random_state=0).fit(X, y, gradients=given)
         errors[label].append(root_mean_squared_error(y_test, model.predict(X_test)))
 print(models["With gradients", 12].structure_)
 
 # %%
-# On the left, one thickness varies and the others stay at 1. No run lies on that line.
+# On the left, one thickness varies and the others stay at 1. No run lies on that line. With
+# gradients, the interval is mostly too narrow to see. On the right is the error on 500 new runs.
 
 line = np.ones((100, N_SEGMENTS))
 line[:, 1] = np.linspace(0.1, 2, 100)

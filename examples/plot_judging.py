@@ -1,6 +1,6 @@
 """
-Judging an emulator
-===================
+Errors, intervals and training
+==============================
 
 Does the problem need a deep GP? Has training settled? How large are the errors, and do the
 intervals own up to them? The simulator here is a wave that quickens along its first input.
@@ -26,15 +26,18 @@ y, y_test = simulator(X), simulator(X_test)
 print(check_stationarity(X, y, random_state=0), end="\n\n")
 
 # %%
-# Leave-one-out predictions cost no further runs and no refit. But they keep the hyperparameters
-# and hidden layers that were fitted to all the runs, so they can flatter a model, and a deep one
-# most. Held-out runs, if you can spare them, are the fairer test.
+# The two deep GPs differ only in how long they train. The default is free to try other kernels too,
+# and does best here by warping the first input, which ``structure_`` calls ``bent(x0)``.
+#
+# Leave-one-out predictions need no further runs and no refit. But their parameters were fitted to
+# all the runs, so they can flatter a model, as they do the first deep GP. Held-out runs, if you can
+# spare them, are the fairer test.
 
 plain = {"structure": "plain", "nu": 2.5, "random_state": 0}
-deep = DeepGPRegressor(**plain).fit(X, y)
 models = {
     "Stationary GP": DeepGPRegressor(n_layers=1, **plain).fit(X, y),
-    "Deep GP": deep,
+    "Deep GP": DeepGPRegressor(**plain).fit(X, y),
+    "Deep, longer": DeepGPRegressor(max_iter=800, tol=None, **plain).fit(X, y),
     "The default": DeepGPRegressor(random_state=0).fit(X, y),
 }
 print(models["The default"].structure_, end="\n\n")
@@ -53,17 +56,19 @@ for name, model in models.items():
         )
 
 # %%
-# The ELBO should have levelled off. A calibration curve below the diagonal is overconfident, and
-# one above it is too cautious, as Matérn kernels tend to be on a function this smooth.
+# The :term:`ELBO` should level off. That of the first deep GP is still rising at the end, which is
+# the sign to raise ``max_iter``. On the right, a curve below the diagonal would be overconfident.
+# These lie above it, so the intervals are wider than they need be.
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 4.4), layout="constrained")
-ElboDisplay.from_estimator(deep, ax=left, color="tab:green")
+for name, color in {"Deep, longer": "C2", "Deep GP": "C1"}.items():
+    ElboDisplay.from_estimator(models[name], ax=left, color=color, linewidth=0.8, label=name)
 left.set_title("Training")
 
-mean, std = leave_one_out(deep)
+mean, std = leave_one_out(models["Deep GP"])
 lower, upper = norm.interval(0.95, mean, std)
 EmulationDisplay(y_true=y, mean=mean, lower=lower, upper=upper).plot(middle)
-middle.set_title(f"Leave-one-out: {middle.get_title()}")
+middle.set_title(f"Deep GP, leave-one-out\n{middle.get_title()}")
 
 for name, model in models.items():
     CalibrationDisplay.from_estimator(model, X_test, y_test, ax=right, label=name)

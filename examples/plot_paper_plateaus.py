@@ -7,7 +7,8 @@ with two layers of 200 inducing points, and tested on a 70 × 70 grid. There is 
 to treat α: estimated under a N(3.5, 1) prior, optimised, or fixed at 1 as in the model of Dunlop
 and others. Pass ``--seeds 0 1 2`` to repeat them.
 
-Our hidden layer has a variance of 1, so our α need not equal the paper's.
+Here the three do about equally well, whereas the paper found a fixed α worse. Our hidden layer has
+a variance of 1, so our α need not equal the paper's.
 """
 
 import argparse

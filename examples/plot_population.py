@@ -2,8 +2,8 @@
 Ten million binaries
 ====================
 
-An emulator of black hole formation is wanted for drawing populations, which are far larger than any
-set of runs. :func:`~skdgp.export.distill` turns it into a small network that is quick enough.
+To predict a population of black holes, an emulator must be evaluated for many millions of binary
+stars. :func:`~skdgp.export.distill` turns it into a small network that is quick enough.
 """
 
 import time
@@ -40,7 +40,8 @@ print(f"The network differs from the emulator by {quick.fidelity_:.0%} of the ou
 
 # %%
 # A binary forms a pair of some chirp mass, or nothing. Near the cliff between the two, the mean is
-# a blend that no binary has. The mean and the std together give the mass, and the chance of it.
+# a blend that no binary has. If a pair of mass m forms with the chance p, the mean is p m and the
+# variance is p (1 − p) m². So the mean and the std together give both p and m.
 
 edges = np.geomspace(3, 45, 81)
 
@@ -51,7 +52,7 @@ def pairs_per_million(regressor, n_rows, batch):
         mean, std = regressor.predict(binaries(batch), return_std=True)
         chance = mean**2 / (mean**2 + std**2)
         counts += np.histogram(mean / chance.clip(min=1e-12), edges, weights=chance)[0]
-    print(f"{n_rows:,} binaries in {time.perf_counter() - start:.0f} s")
+    print(f"{n_rows:,} binaries in {time.perf_counter() - start:.1f} s")
     return 1e6 * counts / n_rows
 
 
@@ -66,15 +67,14 @@ weights = X[:, 0] ** -SLOPE / np.sum(X[:, 0] ** -SLOPE)
 runs, squares = (1e6 * np.histogram(y, edges[::4], weights=w)[0] / 4 for w in (weights, weights**2))
 step = np.log10(edges[1] / edges[0])
 
-_, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
 ax.stairs(slowly / step, edges, color="0.7", label="20,000 binaries, by the emulator")
 ax.stairs(population / step, edges, linewidth=2, label="10,000,000 binaries, by the network")
 errors = np.sqrt(1e6 * squares / 4)
 ax.errorbar(edges[2::4], runs / step, errors / step, fmt="k.", label="10,000 runs, reweighted")
-ax.set(
-    xscale="log", xlabel="Chirp mass (solar masses)", ylabel="Pairs per million binaries and dex"
-)
+ax.set(xscale="log", xlabel="Chirp mass (solar masses)", ylim=(0, 1.5 * population.max() / step))
+ax.set_ylabel("Pairs per million binaries, per decade of mass")
 ax.set_xticks([3, 5, 10, 20, 40], labels=[3, 5, 10, 20, 40])
 ax.minorticks_off()
-ax.legend()
-plt.show()
+ax.legend(loc="upper left")
+figure.savefig("population.png")

@@ -46,7 +46,7 @@ figure.savefig("prior_draws.png")
 # ------------------------------
 #
 # Roughness is the sum of the last layer's absolute second derivatives over the 200 points,
-# averaged over 500 draws. It depends on α, and hardly at all on the first layer's length scale λ.
+# averaged over 500 draws. It depends far more on α than on the first layer's length scale λ.
 #
 # The smooth cells depend on the jitter, which the paper does not give. White noise with a variance
 # of 2e-8 alone has a roughness of about 2,200, which is most of the first two columns. We use that

@@ -2,9 +2,9 @@
 Quick start: a step
 ===================
 
-A stationary GP has one length scale. To climb a step it must make that short, and then it rings
-and is unsure even where the function is flat. ``DeepGPRegressor`` finds the jump, and keeps its
-doubt for the gaps in which the jump can lie. The two regressors are used in the same way.
+An ordinary GP has the same length scale everywhere. To climb a step it must make that short, and
+then it overshoots, and is unsure even where the function is flat. ``DeepGPRegressor`` finds the
+jumps, and is unsure only in the gaps where they can lie. The two are used in the same way.
 """
 
 import matplotlib.pyplot as plt
@@ -27,13 +27,13 @@ models = {"GaussianProcessRegressor": stationary, "DeepGPRegressor": deep}
 print(deep.structure_)
 
 # %%
-# No model can know where a step lies between two runs, and those gaps hold most of the squared
-# error. The CRPS, for which lower is better, also rewards being sure where that is warranted.
+# No model can know where a step lies between two runs, so the two have much the same R². The
+# :term:`CRPS` also rewards being sure where that is warranted. For it, lower is better.
 
 X_test = np.linspace(0, 1, 500)[:, None]
 y_test = step_function(X_test)
 
-print(f"{'':24} {'NSE':>6} {'CRPS':>7} {'95% coverage':>13}")
+print(f"{'':24} {'R²':>6} {'CRPS':>7} {'95% coverage':>13}")
 for name, model in models.items():
     print(
         f"{name:24} {model.score(X_test, y_test):6.1%} "
@@ -51,8 +51,9 @@ for ax, (name, model) in zip(axes, models.items(), strict=True):
 figure.savefig("quick_start.png", dpi=150)
 
 # %%
-# ``structure="plain"`` is the paper's model, which has a hidden layer in place of the gate. Runs
-# are correlated only where that layer takes similar values, and it sets the local length scale.
+# The default modelled the jumps with a :term:`gate`. ``structure="plain"`` uses the paper's deep GP
+# instead. Its hidden layer sets the local length scale, and runs are correlated only where that
+# layer has similar values. So the layer changes quickly at each step.
 
 plain = DeepGPRegressor(structure="plain", random_state=0).fit(X, y)
 layers = LayersDisplay.from_estimator(plain, X, feature_names=["x"])

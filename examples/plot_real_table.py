@@ -2,8 +2,8 @@
 From a messy table to a judged emulator
 =======================================
 
-A campaign on a made-up reactor has a column of text, a coarse and a fine mesh, a Monte Carlo error
-for each run, runs that crashed, and two entries that went wrong on their way into the file.
+This table of a made-up reactor's runs has a column of text, a coarse and a fine mesh, a Monte Carlo
+error for each run, runs that crashed, and two entries that went wrong on their way into the file.
 """
 
 import io
@@ -46,7 +46,7 @@ table.loc[second, "yield"] *= 10
 file = io.StringIO(table.to_csv(index_label="run"))
 
 # %%
-# The run's number is no input, so it becomes the index. All else goes in as it is.
+# The run's number is not an input, so it becomes the index. Everything else goes in as it is.
 
 X = pd.read_csv(file, index_col="run")
 y, error = X.pop("yield"), X.pop("error")
@@ -57,8 +57,11 @@ with warnings.catch_warnings(record=True) as caught:
 print(*(warning.message for warning in caught), model.structure_, sep="\n\n")
 
 # %%
-# Judge it at the fine mesh, on new runs. Those that crashed are left out of the scores. The next
-# runs that it asks for keep away from the crashes.
+# Judge it on new runs at the fine mesh, of which those that crashed are not scored. The six runs
+# that it suggests, the red stars, keep away from the crashes.
+#
+# The lower plots vary one input and hold the others. The dots are nearby runs, paler if farther, so
+# they need not lie on the curve. Outliers are marked along the bottom edge, whatever their value.
 
 X_test = design(600, "fine", 2)
 y_test = reactor(X_test).rename("yield")

@@ -4,10 +4,8 @@ Choosing the next runs
 
 This simulator has a peak and a trough in one corner, and is flat elsewhere. The emulator learns
 where it is hard to predict, so :func:`~skdgp.design.suggest_runs` sends the next runs there. A
-space-filling design spends most of its runs on the plain.
-
-The gain is smaller and less sure on a true discontinuity, whose error falls only slowly as runs
-close in on it.
+space-filling design spends most of its runs on the plain. A :doc:`campaign </campaigns>` runs this
+loop for you.
 """
 
 import matplotlib.pyplot as plt
@@ -37,7 +35,8 @@ X_test = qmc.Sobol(2, seed=1).random(2048)
 
 # %%
 # Start from 30 space-filling runs, and add six batches of 5. With ``warm_start=True`` each fit
-# continues from the last.
+# continues from the last. Each space-filling design is drawn afresh, and its error depends on how
+# many of its runs happen to hit the peaks, so a larger one can do worse.
 
 X, sobol = space_filling(30), qmc.Sobol(2, seed=0)
 y = simulator(X)

@@ -5,6 +5,9 @@ Sobol sensitivity indices
 Sobol indices split the output's variance among the inputs. They take tens of thousands of
 evaluations, which an emulator can supply. Those of the Ishigami function are known, so it shows how
 the intervals close in on the truth as runs are added.
+
+An input's *first order* index is the share that it explains alone. Its *total order* index includes
+its interactions with the others.
 """
 
 import matplotlib.pyplot as plt
@@ -35,7 +38,8 @@ for ax, n_runs in zip(axes, (50, 150), strict=True):
     print(f"{n_runs} runs\n{indices}\n")
 
     SobolDisplay.from_result(indices, ax=ax)
-    ax.plot(KNOWN.ravel(), np.add.outer([-0.2, 0.2], range(3)).ravel(), "kD", label="Known")
-    ax.set(title=f"{n_runs} runs", xlim=(0, 1))
-    ax.legend()
+    bars = np.add.outer([-0.2, 0.2], range(3))
+    ax.plot(KNOWN.ravel(), bars.ravel(), "|", color="darkred", markersize=22, label="Known")
+    ax.set(title=f"{n_runs} runs", xlim=(-0.01, 0.9))
+    ax.legend(markerscale=0.5)
 figure.savefig("sobol.png")

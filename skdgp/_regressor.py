@@ -61,11 +61,11 @@ def _models_failures(model: DeepGPRegressor) -> bool:
 class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Deep Gaussian process regression, a drop-in for ``GaussianProcessRegressor``.
 
-    By default it searches for the model that suits the runs: how smooth, in which form of the
-    inputs and the output, with a gate at any jump, and with hidden layers that set the local length
-    scale through exp(αf). It weighs the best on runs left out, and calibrates their intervals. X
-    and y are scaled internally, and each target gets a model of its own. For many related targets,
-    use :class:`FieldRegressor`.
+    By default it searches for the model that suits the runs: how smooth, with which transforms of
+    the inputs and the output, with a :term:`gate` at any jump, and with a :term:`hidden layer` f
+    that varies the length scale through exp(αf). It weights the best models by cross-validation,
+    and corrects the width of their intervals. X and y are scaled internally, and each target gets a
+    model of its own. For many related targets, use :class:`FieldRegressor`.
 
     Unlike in ``GaussianProcessRegressor``, ``normalize_y`` is True by default, and
     ``optimizer=None`` holds only the kernel: add ``n_layers=1`` to train nothing at all.
@@ -74,8 +74,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     kernel : scikit-learn kernel, default=None
         The output layer's kernel before it is made non-stationary, in the units that
-        ``GaussianProcessRegressor`` would use. A kernel ends the search for one. None starts
-        it from a Matérn kernel with one length scale for each input, and learnt noise.
+        ``GaussianProcessRegressor`` would use. None searches for a kernel, starting from a Matérn
+        with one length scale for each input, and learnt noise.
     n_layers : int, default=2
         GP layers, the output layer included. 1 rules out hidden layers and gates.
     alpha_mode : {"estimate", "optimize", "fixed"}, default="estimate"
@@ -102,7 +102,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         is the paper's model on the inputs as given, as is any fit with a ``kernel`` or under
         ``"inducing"``.
     conditioning : {"auto", "exact", "inducing", "local"}, default="auto"
-        What the output layer sees: every run, its inducing points, or those and the nearest runs.
+        What predictions come from: every run, inducing points, or those and the nearest runs.
         ``"auto"`` is ``"exact"`` up to 1,200 rows, and beyond that weighs ``"local"`` against it.
     n_inducing : int, default=None
         Inducing points in each layer. None suits the data's size.
@@ -118,8 +118,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The period of each periodic column, by its name or position, such as ``{"angle": 360}``.
         For a column of times it may be a duration.
     missing_inputs : {"raise", "model"}, default="raise"
-        ``"model"`` takes NaN in a numeric column, in runs and in queries. Where a level always
-        lacks the column it does not apply. Otherwise it is unknown, and is integrated out.
+        ``"model"`` takes NaN in a numeric column, in runs and in queries. A column that is empty
+        in all runs of some level is ignored there. Any other gap is unknown, and is averaged over.
     target_bounds : (low, high), sequence of those, dict or None, default=None
         Bounds that y cannot pass, with None for either: one pair, one for each target, or some by
         the targets' names. Means, intervals and samples keep within them, and so must the runs.
@@ -175,7 +175,8 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Attributes
     ----------
     structure_ : Structure
-        The members and their weights, which print in words. A list for several targets.
+        The models in the mixture, or *members*, and their weights. Print it for a description. A
+        list for several targets.
     alpha_mean_, alpha_std_ : float or ndarray
         α's posterior; the std is 0 unless α is estimated. By ``alpha_sharing`` they are numbers or
         of shape (n_layers - 1,), (n_features,) or (n_layers - 1, n_features). Both are 0 if no
@@ -212,8 +213,9 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     α, the ELBO, the layers and the length scales are those of the inducing stage.
 
     Predictions and ``noise_level_`` are those of the whole mixture. The other attributes, the
-    layers and the length scales describe the heaviest member that has hidden layers, or else the
-    heaviest; for a gate, one of its sides. ``kernel_`` is the Matérn kernel nearest to that member.
+    layers and the length scales describe one member: that of greatest weight among those with
+    hidden layers, or else among all. For a gate they describe one of its sides. ``kernel_`` is the
+    Matérn kernel nearest to that member.
 
     References
     ----------
@@ -396,7 +398,7 @@ class DeepGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The outputs.
         noise_variance : float or array-like of shape (n_rows,) or (n_rows, n_targets), default=None
             Each run's known noise, such as a Monte Carlo error, in y's units squared. It is left
-            out of the predictive std. Metadata routing brings it here without being asked.
+            out of the predictive std. Under metadata routing it is requested by default.
         gradients : array-like of shape (n_rows, n_features), default=None
             The derivatives of y along each column of X, in their units, with a last axis for
             several targets. NaN is not known. A frame is matched to X by name, and may lack

@@ -27,7 +27,7 @@ def suggest_runs(model: Any, candidates: ArrayLike, n_runs: int = 1) -> NDArray[
     It is conditioned on the picks before it, so a batch spreads out. Noise is not counted as
     something to learn, and several targets count equally, whatever their units.
 
-    Under ``failed_runs="model"``, a candidate's gain and its say in the sum are weighed by its
+    Under ``failed_runs="model"``, a candidate's gain and its term in the sum are weighted by its
     chance of success. One that will more likely fail is chosen only when no other is left.
     With several targets that chance is their mean, since a run that gives some is still of use.
     A candidate with an unknown input, under ``missing_inputs="model"``, comes after all others.

@@ -119,12 +119,12 @@ def implausibility(
     discrepancy: Any = None,
     discrepancy_std: ArrayLike = 0,
 ) -> _Array:
-    """For history matching: the most stds by which a measured value is off, at each row of X.
+    """For history matching: by how many stds the worst measured value is off, at each row of X.
 
     A value's variance is the sum of the emulator's, the noise's and the discrepancy's. The
-    emulator's part has heavy tails, so the result is the number of stds that a normal error exceeds
-    as seldom. By custom, a row above 3 is ruled out. With over thirty values use 4, as some exceed
-    3 by chance.
+    emulator's part has heavy tails, so the result is the number of stds with the same tail
+    probability under a normal distribution. By custom, a row above 3 is ruled out. With over thirty
+    values use 4, as some exceed 3 by chance.
 
     Parameters
     ----------

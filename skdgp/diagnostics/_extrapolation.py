@@ -29,7 +29,7 @@ def extrapolation(model: Any, X: ArrayLike) -> NDArray[np.float64]:
     Returns
     -------
     ndarray of shape (n_rows,)
-        Of n runs' own distribution, only a few rows in n exceed 1.
+        Of new rows that are distributed like the n runs, only a few in n exceed 1.
 
     Notes
     -----

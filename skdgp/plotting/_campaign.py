@@ -184,9 +184,9 @@ class CampaignDisplay:
 
     def _draw_progress(self, ax: Axes, order: Any) -> None:
         for points in self._scatter(ax, order, self.values):
-            if points.get_label() == "Failed":  # which have no values, so they go along the top
-                points.set_offsets([(number, 0.97) for number in order[self.failed]])
-                points.set_offset_transform(ax.get_xaxis_transform())
+            if points.get_label() == "Failed":  # which have no values, so they go on the top edge
+                points.set_offsets([(number, 1.0) for number in order[self.failed]])
+                points.set(offset_transform=ax.get_xaxis_transform(), clip_on=False)
         ax.plot(order, self.trend, color="k", drawstyle="steps-post", label=self.trend_name)
         known = self.values[np.isfinite(self.values)]
         positive = known[known > 0]
@@ -204,7 +204,7 @@ class CampaignDisplay:
         ax.margins(y=0.1)
         _label_runs(ax, len(order))
         label_axis(ax.yaxis, self.value_name)
-        above: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+        above: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1.02), "borderaxespad": 0}
         ax.legend(**above, ncols=3, fontsize="small", frameon=False, columnspacing=0.8)
 
     def _draw_map(self, ax: Axes, order: Any) -> None:

@@ -24,7 +24,7 @@ class LayersDisplay:
     """The hidden layers, the output and its local length scale, over one or two inputs.
 
     There is a panel for each hidden function, one for the output and one for the length scale,
-    which is short where the model has found an abrupt change. Over one input the layers have
+    which is short at a bump, and changes quickly across a cliff. Over one input the layers have
     bands of two standard deviations; over two, their means are mapped.
 
     Parameters
