@@ -7,6 +7,7 @@ from argparse import Namespace
 from skdgp._cli.checks import writing
 from skdgp._cli.models import load_model
 from skdgp._cli.terminal import progress, say
+from skdgp._estimator.description import describe
 from skdgp.export import DistilledRegressor, distill, to_onnx
 
 
@@ -22,4 +23,5 @@ def run(args: Namespace) -> None:
         to_onnx(model, args.onnx)
     names = getattr(model, "feature_names_in_", ())
     order = f" Its input X has the columns {', '.join(names)}." if len(names) else ""
-    say(f"Saved {args.onnx}.{order}")
+    coded = " A category is given as its position, from 0, in the metadata's input_levels."
+    say(f"Saved {args.onnx}.{order}{coded * bool(describe(model).levels)}")

@@ -32,6 +32,7 @@ _FLAGS = {
     r"predict_failure": "skdgp predict",
     r"\. Fit it with conditioning=[^.]*": "",
     r"to_onnx\(distill\(model\), path\).*": "add --distill.",
+    r"Drop it, or make it the frame's index": "Name it in --ignore",
     r"Pass an X that covers .*": "Use skdgp predict where that is too much.",
     r"(?<=['\"]) of X\b": "",
 }

@@ -165,6 +165,7 @@ def test_only_identifiers_are_set_aside(planned, name, values, flags, is_kept, n
         ({"error": -X}, "--noise-std error", "row 3, column error: the noise"),
         ({"status": "done"}, "", "runs.csv: row 2, column status: .*give --target"),
         ({"u_2": np.nan}, "", "u_2 has no value in any run"),
+        ({"x": [*"abcdefghijkl"]}, "--inputs x,mesh", "'x' has .* Name it in --ignore.$"),
         ({"x": np.inf}, "", "row 2, column x: an input must be finite"),
         ({"x": ["304", "316L"] * 6}, "", "row 3, column x: .*name it in --categorical"),
         ({"x": "01/02/2024"}, "", "row 2, column x: .* --date-order"),

@@ -180,6 +180,11 @@ def test_the_exported_file_predicts(skdgp):
     assert_allclose(mean, model.predict(X), atol=1e-5)
 
 
+def test_an_export_says_how_to_give_a_category(skdgp, beams, monkeypatch):
+    monkeypatch.setattr(export, "to_onnx", Mock())
+    assert "load, code. A category is given as" in skdgp("export", beams.model, "m.onnx").err
+
+
 def test_a_model_that_onnx_cannot_hold_is_distilled_on_request(skdgp, refusal, monkeypatch):
     skops.io.dump(plain("local").fit(*smooth()), "m.skops")
     line = refusal("export", "m.skops", "m.onnx")
