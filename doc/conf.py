@@ -19,6 +19,7 @@ extensions = [
 ]
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
+smartquotes = False  # or default="auto" could not be copied into a program
 
 autodoc_typehints = "none"  # the docstrings give shapes as well
 numpydoc_show_class_members = False
