@@ -62,8 +62,11 @@ def _for_threshold(goal: Threshold, now: Situation) -> ndarray:
 
 def _for_match(goal: Match, now: Situation) -> ndarray:
     def distance(rows: ndarray) -> ndarray:
-        X, models = now.emulator.table(rows), now.emulator.models
-        each = [implausibility(models[name], X, *own) for name, own in goal._measured.items()]
+        X, models, units = now.emulator.table(rows), now.emulator.models, now.emulator.units
+        each = [
+            implausibility(models[name], X, y / units[name], std / units[name])
+            for name, (y, std) in goal._measured.items()
+        ]
         return np.max(each, axis=0)
 
     return _by_variance(now, _in_region(now, distance, goal._cutoff)[0])

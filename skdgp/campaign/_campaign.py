@@ -220,9 +220,9 @@ class Campaign:
     def best(self) -> Run | None:
         """The best run's ``inputs`` and ``outputs``, as a named tuple. None if there is none.
 
-        For an optimum it is the best that meets the limits, judged by the emulator's mean where
-        that finds noise. Otherwise it is the nearest to the threshold or the measurement. The goal
-        of accuracy has no best run.
+        For an optimum it is the best within the space that meets the limits, judged by the
+        emulator's mean where that finds noise. Otherwise it is the nearest to the threshold or the
+        measurement. The goal of accuracy has no best run.
         """
         runs = self._ledger.runs
         if (losses := self._chooser.losses(runs)) is None or np.isinf(losses).all():

@@ -74,14 +74,18 @@ class Chooser:
         """Refitted if the runs have grown by a wave."""
         outputs = self.goal._outputs(runs)
         due = len(runs) >= self.goal._wave * self._tried
-        if due and runs.succeeded(*outputs).sum() >= RUNS.fewest_successes:
+        if self._emulator:  # which cannot take a told run that has no logarithm
+            due |= bool((runs.rows[:, self._emulator.logged] <= 0).any())
+        if due and len(rows := runs.rows[runs.succeeded(*outputs)]) >= RUNS.fewest_successes:
             try:
                 with quietly():
                     given = self.estimator, runs, outputs, self.seed, self._emulator
                     self._emulator = Emulator.fitted(*given)
             except Exception as error:
                 instead = "an earlier fit chooses" if self._emulator else "runs fill the space"
-                self._survive(error, f"fit {len(runs)} runs", f"Until it can, {instead}.")
+                # Until a level has been run twice, the default takes its input for an identifier.
+                if all(len(set(rows[:, j])) < len(rows) for j in self.space.levels):
+                    self._survive(error, f"fit {len(runs)} runs", f"Until it can, {instead}.")
             self._tried = len(runs)
         return self._emulator
 

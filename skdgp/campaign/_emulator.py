@@ -16,7 +16,7 @@ from skdgp import DeepGPRegressor, FieldRegressor
 from skdgp._predictive import predict_joint, predict_mean_std, unwrap
 from skdgp._questions.variance_reduction import Joint
 from skdgp.campaign._estimators import configured
-from skdgp.campaign._policy import SEARCH
+from skdgp.campaign._policy import RUNS, SEARCH
 from skdgp.campaign._quantiles import KNOTS, Quantiles
 from skdgp.campaign._runs import Runs
 from skdgp.campaign._space import Space
@@ -30,6 +30,12 @@ def quietly() -> Iterator[None]:
         yield
 
 
+def _unit_of(y: ndarray) -> float:
+    """1, unless all of y is tiny or most of it is huge."""
+    most, usual = float(np.nanmax(abs(y))), float(np.nanmedian(abs(y)))
+    return most if 0 < most < 1 / RUNS.extreme else usual if usual > RUNS.extreme else 1.0
+
+
 @dataclass
 class Emulator:
     """A model of each output that the goal needs, and one of where runs fail."""
@@ -37,6 +43,7 @@ class Emulator:
     space: Space
     estimator: Any
     models: dict[str | None, Any]
+    units: dict[str | None, float]  # in which the models take their outputs
     failures: Any  # None until a run has failed
     logged: list[int]  # the columns that the models take as logarithms
     n_runs: int  # that they have seen
@@ -55,14 +62,16 @@ class Emulator:
         space, rows = runs.space, runs.rows
         logged = [j for j, own in enumerate(space.inputs) if own.is_logarithmic]
         logged = [j for j in logged if estimator is None and rows[:, j].min() > 0]
-        found = cls(space, estimator, {}, None, logged, len(runs))
+        found = cls(space, estimator, {}, {}, None, logged, len(runs))
         earlier = earlier if earlier and earlier.logged == logged else None
         for name in outputs:
             model = earlier.models.get(name) if earlier else None
             if model is None:
                 model = configured(estimator, space, seed, field=runs.is_field, warm_start=True)
             known = runs.succeeded(name)
-            found.models[name] = model.fit(found.table(rows[known]), runs.column(name)[known])
+            y = runs.column(name)[known]
+            found.units[name] = _unit_of(y) if estimator is None else 1.0
+            found.models[name] = model.fit(found.table(rows[known]), y / found.units[name])
         if not (succeeded := runs.succeeded(*outputs)).all():
             model = configured(None, space, seed, failed_runs="model")
             found.failures = model.fit(found.table(rows), np.where(succeeded, 0.0, np.nan))
@@ -84,7 +93,8 @@ class Emulator:
     def moments(
         self, name: str | None, rows: ndarray, *, noise: bool = False
     ) -> tuple[ndarray, ndarray]:
-        return predict_mean_std(self.models[name], self.table(rows), noise)
+        mean, std = predict_mean_std(self.models[name], self.table(rows), noise)
+        return mean * self.units[name], std * self.units[name]
 
     def variance(self, model: Any, rows: ndarray) -> ndarray:
         """Of the mean response, under one of the ``parts``."""
@@ -98,7 +108,7 @@ class Emulator:
             return Quantiles(mean + KNOTS[:, None] * std)
         coverages = 2 * ndtr(KNOTS[KNOTS > 0]) - 1
         ends = [model.predict_interval(X, float(own), include_noise=False) for own in coverages]
-        return Quantiles(np.sort(np.concatenate(ends), axis=0))
+        return Quantiles(np.sort(np.concatenate(ends), axis=0) * self.units[name])
 
     def parts(self, name: str | None, rows: ndarray) -> Iterator[tuple[Any, float]]:
         """An output's models of one number each, with their shares of its uncertainty.
@@ -130,11 +140,11 @@ class Emulator:
 
     def narrowing(self, name: str | None, rows: ndarray, unseen: ndarray) -> ndarray:
         """The std once the unseen runs are known, over the std now."""
-        if not len(unseen):
+        if not (len(unseen) and (models := [own for own, _ in self.parts(name, rows)])):
             return np.ones(len(rows))
         found = []
         for block in np.array_split(rows, -(-len(rows) // SEARCH.shortlist)):
-            joint, before = self.joint([self.models[name]], block, unseen)
+            joint, before = self.joint(models, block, unseen)
             found.append((joint.variance / np.maximum(before, 1e-300))[0, : len(block)])
         return np.sqrt(np.concatenate(found).clip(1e-12, 1))
 

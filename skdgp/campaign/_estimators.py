@@ -8,6 +8,8 @@ import numpy as np
 from sklearn.base import clone
 
 from skdgp import DeepGPRegressor, FieldRegressor
+from skdgp._engine.backend.notices import warn
+from skdgp._estimator.categories import some
 from skdgp._predictive import final_step, require_option
 from skdgp.campaign._runs import Runs
 from skdgp.campaign._space import Space
@@ -44,6 +46,9 @@ def configured(
 
 def whole_model(estimator: Any, runs: Runs, seed: int) -> Any:
     """A fresh fit to every output, in the user's units, with the failed runs if it takes them."""
+    if empty := sorted({*runs.names} - {*runs.names_given}):
+        warn(f"The model leaves out the outputs {some(empty)}, for which no run has a value.")
+        runs = Runs(runs.space, [own.without(empty) for own in runs.records])
     settings = {"failed_runs": "model"} if np.isnan(runs.Y).any() else {}
     model = configured(estimator, runs.space, seed, field=runs.is_field, **settings)
     if not (isinstance(model, FieldRegressor) or hasattr(final_step(model), "failed_runs")):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from skdgp._estimator.categories import some
+from skdgp._estimator.categories import is_frame, some
 from skdgp._questions.measurement import measurement
 from skdgp.campaign._runs import Outputs, Runs, kind_of
 from skdgp.campaign._space import is_finite
@@ -23,7 +23,7 @@ class Goal:
     _wave = 1.1
 
     def _outputs(self, runs: Runs) -> list[str | None]:
-        return [*runs.names] or [None]
+        return [*runs.names_given] or [None]
 
     def _check(self, outputs: Outputs) -> None:
         """Refuse a run's outputs if they are not what this goal needs."""
@@ -91,8 +91,10 @@ class Optimum(Goal):
     def _check(self, outputs: Outputs) -> None:
         _check_numbers(self, self._outputs(), outputs)
 
-    def _losses(self, runs: Runs) -> ndarray:
-        return self._losses_of({name: runs.column(name) for name in self._outputs()})
+    def _losses(self, runs: Runs, columns: Mapping[str | None, ndarray] | None = None) -> ndarray:
+        """A run that was told from outside the space informs the model, but is no answer."""
+        columns = columns or {name: runs.column(name) for name in self._outputs()}
+        return np.where(runs.space.contains(runs.rows), self._losses_of(columns), np.inf)
 
     def _losses_of(self, columns: Mapping[str | None, ndarray]) -> ndarray:
         allowed = ~np.isnan(columns[self.output])
@@ -199,8 +201,9 @@ class Match(Goal):
 
     def __post_init__(self) -> None:
         given = self.observed
+        is_field = is_frame(given) and len(given) > 1
         names = [name for name, _ in given.items()] if hasattr(given, "items") else []
-        names = names if all(isinstance(name, str) for name in names) else []
+        names = names if all(isinstance(name, str) for name in names) and not is_field else []
         shape = (len(names),) if names else np.shape(given)
         found = measurement((given, self.noise_std, 0), shape, np.array(names) if names else None)
         if len(found.values) > 1:
@@ -232,12 +235,17 @@ class Match(Goal):
             )
 
     def _losses(self, runs: Runs) -> ndarray:
-        """The most stds by which a run misses a measured value."""
-        worst = np.where(succeeded := runs.succeeded(*self._measured), 0.0, np.inf)
-        for name, (values, stds) in self._measured.items() if succeeded.any() else ():
-            z = (abs(runs.column(name) - values) / stds).reshape(len(runs), -1)
-            worst = np.maximum(worst, z[:, ~np.isnan(np.ravel(values))].max(1))
-        return np.nan_to_num(worst, nan=np.inf, posinf=np.inf)
+        """The most stds by which a run misses a measured value.
+
+        A run with more gaps among those than most runs have does not count.
+        """
+        if not (succeeded := runs.succeeded(*self._measured)).any():
+            return np.full(len(runs), np.inf)
+        each = (abs(runs.column(name) - y) / std for name, (y, std) in self._measured.items())
+        z = np.hstack([own.reshape(len(runs), -1) for own in each])
+        counts = (~np.isnan(z)).sum(1)
+        enough = counts >= max(np.median(counts[succeeded]), 1)
+        return np.where(succeeded & enough, np.fmax.reduce(z, axis=1), np.inf)
 
     def _described(self) -> dict[str, Any]:
         each = self._measured.items()

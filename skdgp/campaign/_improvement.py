@@ -23,7 +23,7 @@ def believed_losses(goal: Optimum, emulator: Emulator, runs: Runs) -> ndarray:
             if np.median(abs(mean - y[known])) > RUNS.least_noise * y[known].std():
                 y[known] = mean
         columns[name] = y
-    return goal._losses_of(columns)
+    return goal._losses(runs, columns)
 
 
 class _Improvement:

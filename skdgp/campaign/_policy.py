@@ -42,6 +42,7 @@ class RunsPolicy:
     least_success: float = 0.5
     # If half of the space crashes, ten runs in a row do so once in a thousand.
     hopeless: int = 10
+    extreme: float = 1e100  # outputs beyond it or its inverse are rescaled, as variances overflow
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ class Quantiles:
 
     def _slopes(self, level: float) -> ndarray:
         """Of q, and no less than would put the level ``FAR`` away."""
-        least = np.maximum(abs(self.values - level).max(0) / FAR, 1e-150)
+        least = abs(self.values - level).max(0) / FAR
+        least[least == 0] = 1e-150
         return np.maximum(np.diff(self.values, axis=0) / np.diff(KNOTS)[:, None], least)
 
     def score(self, level: float) -> ndarray:

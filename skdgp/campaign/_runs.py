@@ -27,6 +27,11 @@ class Record(NamedTuple):
         each = (k.encode() + np.array(v, np.float64).tobytes() for k, v in sorted(named.items()))
         return self.row.tobytes() + b"".join(each)
 
+    def without(self, names: Collection[str]) -> Record:
+        if not isinstance(self.outputs, dict):
+            return self
+        return self._replace(outputs={k: v for k, v in self.outputs.items() if k not in names})
+
 
 def _numbers(given: Any, what: str) -> ndarray:
     """With NaN for anything missing or infinite."""
@@ -156,6 +161,11 @@ class Runs:
     @property
     def is_field(self) -> bool:
         return self.Y.ndim > 1 and not self.names
+
+    @property
+    def names_given(self) -> list[str]:
+        """Of the outputs for which some run has a value."""
+        return [name for name in self.names if self.succeeded(name).any()]
 
     def column(self, name: str | None) -> ndarray:
         """None is the only output, or the whole field."""

@@ -15,6 +15,7 @@ from skdgp._estimator.categories import some
 from skdgp._questions.importance import EDGE
 from skdgp._questions.space import frame_types
 from skdgp._table import Table
+from skdgp.campaign._policy import RUNS
 
 PROBES = np.array([0.0013, 0.0917, 0.3141, 0.5, 0.6859, 0.9083, 0.9987])  # that tell a distribution
 KINDS = "(low, high), a frozen SciPy distribution or a list of levels"
@@ -180,6 +181,12 @@ class Space:
         if not len(others):
             return np.full(len(rows), np.inf)
         return np.asarray(KDTree(self.cube(others)).query(self.cube(rows), p=np.inf)[0])
+
+    def contains(self, rows: ndarray) -> ndarray:
+        """Which rows lie between the ends of every input, up to rounding."""
+        ends, near = (self.numbers(np.tile([[u], [1 - u]], len(self))) for u in (0, RUNS.rounded))
+        low, high = ends + (ends - near)
+        return np.asarray(((low <= rows) & (rows <= high)).all(1))
 
     def box(self, tail: float) -> ndarray:
         """The cube's corners (2, d), less this share at each end that is unbounded."""

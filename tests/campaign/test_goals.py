@@ -199,6 +199,84 @@ def test_a_constant_output_leaves_the_runs_spread_out(goal):
     assert pdist(campaign.X).min() > 0.02
 
 
+def started(simulator, goal=None, space=SQUARE, n=10, **options):
+    """With its first design told."""
+    campaign = Campaign(space, goal, random_state=0, **options)
+    campaign.tell(design := campaign.ask(n), [simulator(x) for x in design])
+    return campaign
+
+
+def test_a_run_told_from_outside_the_space_is_not_the_one_to_beat():
+    campaign = started(bowl, Minimize(), estimator=quick())
+    campaign.tell({"a": -3, "b": 0.5}, -1)
+    assert campaign.run(bowl, 16).best.inputs == pytest.approx({"a": 0.3, "b": 0.6}, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("given", "end", "beyond"),
+    [
+        ((0, np.pi), 3.1416, 3.2),
+        (stats.uniform(), 0, -0.01),
+        (stats.loguniform(1e-9, 1), 1e-9, 0),
+        (range(1, 9), 8, 9),
+    ],
+)
+def test_the_best_run_may_be_at_an_end_of_the_space_but_not_beyond(given, end, beyond):
+    campaign = Campaign({"x": given}, Maximize())
+    campaign.tell([end, beyond], [1, 2])
+    assert campaign.best.inputs == {"x": end}
+
+
+def test_a_zero_may_be_told_of_a_log_scaled_input_between_fits():
+    campaign = started(bowl, space=SQUARE | {"a": stats.loguniform(1e-3, 1)}, n=12)
+    campaign.ask()
+    campaign.tell({"a": 0, "b": 0.6}, 0.09)
+    assert campaign.ask()[0]["a"] >= 1e-3
+
+
+def test_more_levels_than_runs_are_no_cause_for_a_warning():
+    campaign = started(bowl, Minimize(), SQUARE | {"b": list(range(16))})
+    assert campaign.ask()[0]["b"] not in set(campaign.X["b"])
+
+
+@pytest.mark.parametrize(("kind", "unit"), [("threshold", 1e-290), ("match", 1e290)])
+def test_outputs_of_any_size(kind, unit):
+    goal = Threshold(0.1 * unit) if kind == "threshold" else Match(0.1 * unit, 0.001 * unit)
+    batch = pd.DataFrame(started(lambda x: bowl(x) * unit, goal).ask(2))
+    assert abs(bowl(batch) - 0.1).max() < 0.01
+    assert pdist(batch).min() > 0.05
+
+
+def test_an_output_that_no_run_gives_is_left_out():
+    campaign = started(lambda x: {"q": np.nan, "p": bowl(x)}, estimator=quick())
+    assert campaign.ask() == started(bowl, estimator=quick()).ask()
+    with pytest.warns(UserWarning, match="leaves out the outputs 'q'"):
+        assert campaign.model.score(ROWS, bowl(ROWS)) > 0.9
+    assert list(campaign.y) == ["q", "p"]
+
+
+def test_the_best_match_of_fields_with_gaps():
+    gap = np.nan
+    campaign = Campaign({"x": (0, 1)}, Match([0, 0, 0, gap], 1))
+    campaign.tell([0.1, 0.2, 0.3], [[3, gap, 1, 0], [gap, 2, 2, 9], [0, gap, gap, 0]])
+    assert campaign.best.inputs == {"x": 0.2}
+
+
+def test_a_frame_is_matched_as_a_field():
+    def simulator(x):
+        return pd.DataFrame(curve(x).reshape(3, 2), columns=["u", "v"])
+
+    observed = simulator({"a": 0.7, "b": 0.4})
+    campaign = started(simulator, Match(observed, 0.01 * observed), estimator=quick(1.0))
+    assert campaign.ask()[0] == pytest.approx({"a": 0.7, "b": 0.4}, abs=0.05)
+
+
+def test_a_field_regressor_serves_a_batch_for_one_number():
+    batch = pd.DataFrame(started(bowl, Minimize(), estimator=FieldRegressor(quick())).ask(2))
+    assert bowl(batch).min() < 0.01
+    assert pdist(batch).min() >= 0.05
+
+
 class Brittle(GaussianProcessRegressor):
     def fit(self, X, y):
         if len(y) in (10, 13):
