@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import UserList
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -91,6 +92,7 @@ def _encoded(step: Any, columns: list[int]) -> dict[int, tuple[Any, ...]]:
     found: dict[int, tuple[Any, ...]] = {}
     for _, part, own in getattr(step, "transformers_", ()):
         names = dict(zip(getattr(step, "feature_names_in_", ()), columns, strict=False))
+        own = own.data if isinstance(own, UserList) else own  # which warns in scikit-learn 1.6
         if isinstance(own, slice):
             worded = isinstance(own.start, str) or isinstance(own.stop, str)
             taken = [] if worded else columns[own]

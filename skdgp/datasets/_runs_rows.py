@@ -12,6 +12,7 @@ import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
+from functools import cache
 from itertools import chain
 from typing import IO, Any, NamedTuple
 
@@ -20,15 +21,6 @@ SEPARATORS = ("\t", ";", "|", ",", SPACES, WIDE_SPACES)  # of two that do as wel
 
 _ERROR = r"#(?:N/A|NV|[A-Z]{3,}(?:/0)?[!?])"  # a spreadsheet's, which is a cell and no comment
 _COMMENT = re.compile(rf"\s*(?!{_ERROR}|#{{3,}}[,;\t|])(#+|%|!|//|```\w*|sep=(?=.?$))")
-# At a line's end, after a number or as words. Run #, Mix 2 #3 and Steel # 4 are cells.
-_LAST_COMMENT = {
-    separator: re.compile(
-        rf'((?:^|[{between}]) *[-+]?(?:[\d.][-+\d.,eEdD]*|(?i:nan?))) *(?!{_ERROR}|###)#[^"]*$'
-        rf'|(?<=[^,;|\s]) +# (?![\d\s])[^"{separator.strip(" ")}]*$'
-    )
-    for separator in SEPARATORS
-    for between in [separator.strip(" ") or r"\s"]
-}
 _RULE = re.compile(r"[\s|:+]*[-=_]{3}[-=_\s|:+]*")
 _SPACED = {
     SPACES: re.compile(
@@ -84,6 +76,17 @@ def is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
 
 
+@cache
+def _last_comment(separator: str) -> re.Pattern[str]:
+    """It follows a number (group 1), or is in words. Run #, Mix 2 #3 and No # 4 are cells."""
+    mark = separator.strip(" ")
+    start, digits = f"[{mark or ' '}\t]", "-+.0-9eEdD" + "," * (mark != ",")
+    return re.compile(
+        rf'((?:^|{start}) *(?:[{digits}]*[\d.]|(?i:nan?))) *(?!{_ERROR}|###)#[^"]*$'
+        rf'|(?<=[^,;|\s]) +# (?![\d\s])[^"{mark}]*$'
+    )
+
+
 def _quoted(line: str, more: Iterator[str], separator: str, number: int) -> tuple[list[str], int]:
     """The cells of a row that has quotes, and the lines that it takes."""
 
@@ -106,7 +109,7 @@ def split(lines: Iterable[str], separator: str) -> Iterator[Row]:
         if mark := _COMMENT.match(line):
             line = line[mark.end() :].replace('"', "")
         elif "#" in line:
-            line = _LAST_COMMENT[separator].sub(r"\1", line)
+            line = _last_comment(separator).sub(r"\1", line)
         if _RULE.fullmatch(line):
             cells = []
         elif separator in _SPACED:

@@ -155,6 +155,7 @@ def test_the_index_is_the_row_in_the_file_and_units_are_kept(read):
         ("Author,Ada\nRuns,1\nx,y\n1,2\n", {}, {"x": [1], "y": [2]}),
         ("a [kN] b (m)\n1 2\n", {}, {"a [kN]": [1], "b (m)": [2]}),
         ("% By Ada Byron\n% a b  c  d\n1  2  3\n", {}, {"a b": [1], "c": [2], "d": [3]}),
+        ("x,mesh,y\n0.5,#2,3\n", {}, {"x": [0.5], "mesh": ["#2"], "y": [3]}),
         ("Run #\ty\n1\t2\n", {}, {"Run #": [1], "y": [2]}),
         ("No. #,max # cells,y\n1,2,3#c\n", {}, {"No. #": [1], "max # cells": [2], "y": [3]}),
         (

@@ -154,7 +154,7 @@ def test_noise_in_one_column_is_learnt(without):
 
 
 def test_a_frame_is_matched_by_name_and_may_lack_columns(plain):
-    given = pd.DataFrame(G, columns=FRAME.columns)
+    given = pd.DataFrame(G, columns=FRAME.columns, copy=True)
     found = quick().fit(FRAME, Y, gradients=given[["span", "load"]])
     np.testing.assert_array_equal(found.length_scale_, plain.length_scale_)
     given.loc[:1, "span"] = None
