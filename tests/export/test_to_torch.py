@@ -78,7 +78,7 @@ def test_derivatives_at_the_runs_themselves(nu):
     assert torch.func.hessian(summed(module))(torch.tensor(X[0])).isfinite().all()
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning:torch.fx.graph")  # torch 2.4's, of its own work
+@pytest.mark.filterwarnings("ignore::UserWarning:torch.(export|fx)")  # from torch 2.4 itself
 @pytest.mark.parametrize("name", ["exact", "inducing", "gate", "transform", "bends", "field"])
 def test_it_is_exported_with_a_free_batch_size(name):
     model, X = saved(next(own for own in EVERY_KIND if own.startswith(f"format_2/{name}.")))
