@@ -15,6 +15,7 @@ from skdgp._engine.fitting import deep, evidence
 from skdgp._engine.fitting import expectation_propagation as classifier
 from skdgp._engine.fitting.likelihood import MarginalLikelihood
 from skdgp._engine.kernels import packing as pairs
+from skdgp._engine.kernels.categorical import PerLevel
 from skdgp._engine.kernels.cross import CrossCovariance, OneRow
 from skdgp._engine.kernels.gram import Gram
 from skdgp._engine.kernels.nonstationary import Points
@@ -77,6 +78,19 @@ def test_one_row_under_several_kernels_has_each_ones_own_covariances(kernels, co
             assert_allclose(k, expected, atol=1e-12)
             assert_allclose(mean, expected @ own.weights, atol=1e-11)
             assert_allclose(prior, own.kernel.diagonal(U)[0])
+
+
+@pytest.mark.parametrize("compensated", [False, True])
+@pytest.mark.parametrize("term", [PerLevel((), 1), PerLevel((0,), 1), PerLevel((0, 2), 1, 1)])
+def test_one_row_reads_the_level_of_a_discrepancy(term, compensated):
+    coded = np.c_[X[:, 0], np.arange(len(X)) % 3, X[:, 2]]
+    kernel, rows = kernel_of(2.5, [TERMS[1], term]), coded[:3] + np.array([0.1, 0, -0.2])
+    cross = CrossCovariance(kernel, kernel.points(coded), np.sin(X.sum(1)))
+    cross.ill_conditioned = compensated
+    together = cross(U := kernel.points(rows), matrices=True)
+    for i in range(len(U)):
+        for alone, expected in zip(cross(U[[i]], matrices=True), together, strict=True):
+            assert_allclose(alone[0], expected[i], atol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ class OneRow:
         for i, kernel in enumerate(own.kernel for own in crosses):
             warped |= {j + i * d: own for j, own in kernel.warped.items()}
             for term, theta in kernel.terms.items():
-                columns, variance = [j + i * d for j in term.inputs], math.exp(theta[0])
+                columns, variance = [j + i * d for j in term.columns], math.exp(theta[0])
                 if (pieces := term.pieces(theta)) is None:
                     self.others.append((i, term, theta, kernel.nu, columns, points[:, columns]))
                     continue
