@@ -53,7 +53,7 @@ def small(args: Namespace) -> None:
         "the evidence's weights": _policy("STACKING", prior_runs=0.0),
         "the jackknife": patch.object(model_error, "jackknife", lambda *_: ([], 0.0)),
         "the layers' rival": patch.object(model_error, "_without_layers", lambda *_: ([], 0.0)),
-        "growth beyond the runs": patch.object(WithModelError, "_growth", lambda _, U, v: 0 * v),
+        "growth beyond the runs": patch.object(WithModelError, "growth", lambda _, e, v: 0 * v),
         "heavy tails": patch.object(
             HeavyTailed, "squared_scales", lambda own: np.ones((3, len(own.mean)))
         ),

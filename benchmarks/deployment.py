@@ -99,7 +99,7 @@ def _compare(args: Namespace, data: Split) -> None:
 if __name__ == "__main__":
     command = CommandLine(__doc__, threads=1)
     command.option("--problems", ["friedman", "black_holes"], f"black_holes, {', '.join(ANALYTIC)}")
-    command.option("--rounds", 5, "timings of each form")
+    command.option("--rounds", 3, "timings of each form")
     args = command.run()
     for name in args.problems:
         data = black_holes(0.2) if name == "black_holes" else ANALYTIC[name].split(0)

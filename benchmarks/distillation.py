@@ -89,5 +89,5 @@ def population(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     line = CommandLine(__doc__, functions, population, threads=1)
     line.add_argument("--path", type=Path, help="a CSV file of black-hole runs")
-    line.option("--rows", 100 * BATCH, "rows to stream, in whole millions")
+    line.option("--rows", 10 * BATCH, "rows to stream, in whole millions")
     line.run()

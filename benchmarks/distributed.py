@@ -136,7 +136,7 @@ if __name__ == "__main__":
     command.option("--batch-size", BATCH_SIZE, "rows in a timed step, over all ranks")
     command.option("--steps", 60, "steps in one timing")
     command.option("--rounds", 5, "timings of each fit")
-    command.option("--max-iter", 1000, "steps, in the part accuracy")
+    command.option("--max-iter", 600, "steps, in the part accuracy")
     command.option("--bandwidth", 10.0, "Gbit/s assumed for the cluster")
     command.option("--latency", 50.0, "microseconds assumed for one hop")
     command.run()

@@ -34,6 +34,7 @@ from problems import ANALYTIC, Split, black_holes
 from skdgp import DeepGPRegressor
 from skdgp._engine.backend.modes import engine_mode
 from skdgp._engine.layers.quadrature import Quadrature
+from skdgp._engine.posteriors.model_error import WithModelError
 
 REFERENCE_NODES = 512
 PROBE_ROWS = 300  # on which integration errors are measured
@@ -43,11 +44,12 @@ TEST_SHARE = 0.2
 
 def _with_nodes(model: DeepGPRegressor, count: int) -> DeepGPRegressor:
     (target,), twin = model._targets, copy.copy(model)
-    old = target.posterior
+    old = target.posterior.inner
     with engine_mode():
         arrays = old.arrays | {"nodes": Quadrature.nodes_for(old.network, count)}
         finer = type(old)(old.arch, arrays, old.terms).inflated(old.inflation)
-        twin._targets = [replace(target, posterior=finer)]
+        whole = WithModelError(finer, target.posterior.mapping, target.posterior.error)
+        twin._targets = [replace(target, posterior=whole)]
     return twin
 
 
@@ -124,7 +126,7 @@ if __name__ == "__main__":
     command = CommandLine(__doc__, inducing, local, latency)
     command.option("--steps", 300, "training steps for each model")
     command.option("--rows", 10_000, "rows in one of our timings")
-    command.option("--widths", [1, N_INPUTS], "GPyTorch's hidden widths")
+    command.option("--widths", [1], "GPyTorch's hidden widths")
     command.option("--max-draws", 300, "the most draws at which GPyTorch is timed")
     command.option("--rounds", 3, "timings of each model")
     command.run()

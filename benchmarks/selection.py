@@ -1,14 +1,10 @@
-"""Whether the search does harm: by finding structure where there is none, or as the runs grow.
+"""Whether the search does harm by finding structure where there is none.
 
-    python benchmarks/selection.py [invented] [seams]
+    python benchmarks/selection.py
 
-invented
-    The default beside the plain one-layer model (``structure="plain", nu=2.5, n_layers=1``), on
-    draws from a Matérn 5/2 GP of one to four inputs, for which that model is the true one, and on
-    pure noise. Each is scored on 400 other rows. The ratio is the geometric mean of those of CRPS.
-seams
-    The default's RMSE over y's std on nested designs, on both sides of each size at which the
-    search changes its way of working.
+The default beside the plain one-layer model (``structure="plain", nu=2.5, n_layers=1``), on draws
+from a Matérn 5/2 GP of one to four inputs, for which that model is the true one, and on pure noise.
+Each is scored on 400 other rows. The ratio is the geometric mean of those of CRPS.
 """
 
 from __future__ import annotations
@@ -16,8 +12,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 import numpy as np
-from harness import CommandLine, rms
-from problems import TEST_ROWS, piston, two_cliffs
+from harness import CommandLine
 from scipy.stats import gmean
 from sklearn.gaussian_process.kernels import Matern
 
@@ -59,19 +54,8 @@ def invented(args: Namespace) -> None:
             )
 
 
-def seams(args: Namespace) -> None:
-    for function, n_inputs in [(piston, 7), (two_cliffs, 3)]:
-        X = np.random.default_rng(0).random((max(args.sizes) + 1 + TEST_ROWS, n_inputs))
-        y, test = function(X), slice(-TEST_ROWS, None)
-        for size in args.sizes:
-            models = (DeepGPRegressor(random_state=0).fit(X[:n], y[:n]) for n in (size, size + 1))
-            before, after = (rms(model.predict(X[test]) - y[test]) / y.std() for model in models)
-            print(f"{function.__name__:11} {size:5,} runs {before:.2e}  one more {after:.2e}")
-
-
 if __name__ == "__main__":
-    command = CommandLine(__doc__, invented, seams)
+    command = CommandLine(__doc__, invented, threads=1)
     command.option("--rows", [12, 25, 50, 100], "runs in each draw")
     command.option("--draws", 24, "draws of each kind and size")
-    command.option("--sizes", [400, 1200, 2400, 4000], "runs before each seam")
     command.run()

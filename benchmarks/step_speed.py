@@ -7,9 +7,9 @@ is the difference of two warm-started fits, divided by the difference of their `
 GPyTorch's is timed directly, after one untimed step. Models take turns, and times are medians.
 
 covariance
-    Two layers beside GPyTorch with a hidden width of 1, and three layers beside two. The floor is
-    the three batch × m × m products that a layer needs. A fit of ours leaves the allocator holding
-    its memory, which speeds GPyTorch too, so GPyTorch is also timed before any has run.
+    Two layers beside GPyTorch with a hidden width of 1, and three layers beside two. A fit of ours
+    leaves the allocator holding its memory, which speeds GPyTorch too, so GPyTorch is also timed
+    before any has run.
 warping
     ``layer_type="warping"`` beside GPyTorch, both with a hidden width of 11.
 """
@@ -20,11 +20,9 @@ import math
 from argparse import Namespace
 from typing import Any
 
-import torch
 from gpytorch_deep_gp import GPyTorchDeepGP
 from harness import (
     BATCH_SIZE,
-    N_INDUCING,
     N_INPUTS,
     CommandLine,
     Timer,
@@ -34,8 +32,6 @@ from harness import (
     timer,
 )
 from problems import simulate
-
-from skdgp._engine.fitting import marginals
 
 BATCHES = 5  # in the training data
 
@@ -51,35 +47,17 @@ def _peer(args: Namespace, steps: int, width: int) -> Timer:
     return timer(peer.step, calls=steps)
 
 
-def _products(batch_size: int) -> Timer:
-    """One layer's products: two of rows by an m × m matrix, and one that sums over the rows."""
-    n_blocks = math.ceil(batch_size * N_INDUCING / marginals.BLOCK_ELEMENTS)
-    rows = torch.randn(batch_size // n_blocks, N_INDUCING)
-    square = torch.randn(N_INDUCING, N_INDUCING)
-
-    def measure() -> float:
-        by_square = timer(torch.mm, rows, square, calls=20)()
-        over_rows = timer(torch.mm, rows.T, rows, calls=20)()
-        return n_blocks * (2 * by_square + over_rows)
-
-    return measure
-
-
 def covariance(args: Namespace) -> None:
     alone = 1000 * _peer(args, 15, 1)()
     timers = {
         "two": _ours(args, args.steps),
         "peer": _peer(args, math.ceil(args.steps / 12), 1),
         "three": _ours(args, args.steps, n_layers=3),
-        "layer": _products(args.batch_size),
     }
-    two, peer, three, layer = (1000 * t for t in interleaved(timers, args.rounds).values())
+    two, peer, three = (1000 * t for t in interleaved(timers, args.rounds).values())
     print(f"two layers          {two:7.1f} ms")
     print(f"GPyTorch, width 1   {peer:7.1f} ms  {peer / two:.2f} times ours")
     print(f"  in a new process  {alone:7.1f} ms  {alone / two:.2f} times ours")
-    print(
-        f"the products alone  {2 * layer:7.1f} ms  our step is {two / (2 * layer):.2f} times that"
-    )
     print(f"three layers        {three:7.1f} ms  {three / two:.2f} times two; in proportion is 1.5")
 
 
@@ -97,5 +75,5 @@ if __name__ == "__main__":
     command = CommandLine(__doc__, covariance, warping)
     command.option("--batch-size", BATCH_SIZE, "rows in a step")
     command.option("--steps", 60, "steps in one timing; slower models take fewer")
-    command.option("--rounds", 5, "timings of each model")
+    command.option("--rounds", 3, "timings of each model")
     command.run()
