@@ -219,7 +219,7 @@ def test_a_bad_cell_is_named_by_its_row_and_column(read, cell, column, row):
         ("a,b,y\ntin,x,failed\ntin,z,1\ntin,x,2\n", "row 2, column y"),
         ("a,b,y\n1,1,-\n1,2,3\n2,1,4\n", "row 2, column y"),
         ("id,y\nr1,2\nr2,3\nTotal,5\n", "row 4, column id: 'Total'"),
-        (gzip.compress(text().encode())[:-50], "cut short"),
+        (gzip.compress(text().encode(), mtime=0)[:-50], "cut short"),
         (RNG.bytes(2000), "not a table"),
         (b"\xd0\xcf\x11\xe0", r"\.xls file"),
         (b"PK\x03\x04", "not an .xlsx workbook"),
