@@ -1,7 +1,8 @@
 """Ending a program with all that it started.
 
 As a script, it reads a program's process id, and ends the program when its input closes. That
-happens however the campaign's process ends. It imports little, to start quickly.
+happens however the campaign's process ends. If that was too soon to tell the id, it finds the
+program by the run's folder, which is its argument. It imports little, to start quickly.
 """
 
 import os
@@ -36,6 +37,16 @@ def _family(leader: int, known: set[int]) -> set[int]:
     return found
 
 
+def _started_in(folder: str) -> list[int]:
+    """The leaders of sessions that work in this folder, as far as Linux's /proc tells."""
+    found = []
+    for name in filter(str.isdigit, os.listdir("/proc") if os.path.isdir("/proc") else ()):
+        with suppress(OSError):
+            if os.path.samefile(f"/proc/{name}/cwd", folder) and os.getsid(int(name)) == int(name):
+                found.append(int(name))
+    return found
+
+
 def end(leader: int) -> None:
     """A program that leads a session of its own."""
     if sys.platform == "win32":
@@ -57,5 +68,6 @@ def end(leader: int) -> None:
 
 if __name__ == "__main__":
     signal(Signals.SIGINT, SIG_IGN)
-    if given := sys.stdin.read():
-        end(int(given))
+    given = sys.stdin.read()
+    for leader in [int(given)] if given else _started_in(sys.argv[1]):
+        end(leader)

@@ -24,7 +24,7 @@ def status_of(arguments: list[str], folder: Path, timeout: float | None) -> int 
     with ExitStack() as stack:
         with setting_up():
             out, err = (stack.enter_context(open(folder / own, "wb")) for own in (STDOUT, STDERR))
-            script = [sys.executable, "-I", "-S", _guard.__file__]
+            script = [sys.executable, "-I", "-S", _guard.__file__, str(folder)]
             guard = stack.enter_context(Popen(script, 0, stdin=PIPE, start_new_session=True))
             place: dict[str, Any] = {"cwd": folder, "env": os.environ | {"PWD": str(folder)}}
             program = Popen(

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from quick_campaigns import entries, linux, quick, script
 from simulators import is_alive, until
 
-from skdgp.campaign import Command
+from skdgp.campaign import Command, _program
 
 pytestmark = linux
 
@@ -197,6 +197,21 @@ def test_a_timeout_ends_the_program_and_its_children(tmp_path):
         shell(FAMILY, folder=tmp_path, timeout=1)({})
     assert time.monotonic() - began < 30
     assert [is_alive(pid) for pid in families(tmp_path)] == [False] * 3
+
+
+def test_an_interrupt_as_the_program_starts_still_ends_it(monkeypatch):
+    started, start = [], _program.Popen
+
+    def interrupted(*args, **options):
+        started.append(start(*args, **options))
+        if "cwd" in options:
+            raise KeyboardInterrupt
+        return started[-1]
+
+    monkeypatch.setattr(_program, "Popen", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        shell("sleep 60")({})
+    assert started[-1].wait(30) == -signal.SIGTERM
 
 
 def test_a_program_that_ends_leaves_no_child():
