@@ -73,8 +73,10 @@ def _numbers(warm: list[Target]) -> np.ndarray:
     """All that a warm start takes from the earlier fit."""
     arrays: list[Any] = [[]]
     for target in warm:
-        assert isinstance(target.posterior, Layered)  # ranks share only an inducing fit
-        params = target.posterior.network.params
+        gp: Any = target.posterior
+        while not isinstance(gp, Layered):  # an inducing fit, inside its model error and its levels
+            gp = gp.inner
+        params = gp.network.params
         arrays += [*astuple(target.units), *(as_array(params[name]) for name in sorted(params))]
     return np.concatenate([np.ravel(array) for array in arrays])
 

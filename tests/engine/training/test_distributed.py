@@ -112,6 +112,8 @@ def mishaps(rank, folder, X, y):
     yield "one warm", outcome(X, y, shared if rank else DeepGPRegressor(**options))
     yield "unlike warm", outcome(X, y, shared if rank else other)
     yield "both warm", outcome(X, y, shared)
+    deep = DeepGPRegressor(**options | {"n_layers": 2, "max_iter": 3}).fit(X, y)
+    yield "deep warm", outcome(X, y, deep)
 
 
 def first_job(rank, folder):
@@ -301,3 +303,9 @@ def test_without_a_launcher_the_error_names_torchrun(monkeypatch):
     monkeypatch.delenv("RANK", raising=False)
     with pytest.raises(RuntimeError, match="torchrun"):
         DeepGPRegressor(distributed=True).fit(X, y)
+
+
+def test_hidden_layers_continue_from_a_warm_start(reports):
+    first, second = reports("deep warm")
+    assert isinstance(first, DeepGPRegressor), first
+    assert_array_equal(first.predict(X), second.predict(X))
